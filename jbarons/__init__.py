@@ -1,0 +1,1 @@
+"""Hard convex constraints for optax, without projections."""
