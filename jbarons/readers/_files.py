@@ -1,0 +1,115 @@
+"""From a path to bytes or text: the size limit, gzip and encodings."""
+
+import codecs
+import gzip
+import io
+import os
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from jbarons._extras import require
+
+MAX_BYTES = 256 * 2**20
+MAX_UNZIPPED_BYTES = 2**30
+
+FilePath = str | os.PathLike[str]
+
+# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8"),
+)
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
+
+
+@contextmanager
+def naming(path: FilePath) -> Iterator[None]:
+    """Puts the file's name in front of any ValueError, and keeps its message to one line."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {' '.join(str(error).split())}") from None
+
+
+def read_bytes(path: FilePath) -> bytes:
+    """Returns a file's content, decompressed if it is gzipped."""
+    path = os.path.expanduser(path)
+    if os.path.isdir(path):
+        raise ValueError("this is a folder; name a file")
+    _check_size(os.path.getsize(path), MAX_BYTES)
+    with open(path, "rb") as file:
+        content = file.read(MAX_BYTES + 1)  # A pipe reports no size.
+    if content.startswith(b"\x1f\x8b"):
+        try:
+            content = gzip.GzipFile(fileobj=io.BytesIO(content)).read(MAX_BYTES + 1)
+        except (OSError, EOFError, zlib.error):
+            raise ValueError("the gzip file is damaged or cut short; fetch it again") from None
+    _check_size(len(content), MAX_BYTES)
+    if not content.strip():
+        raise ValueError("the file is empty")
+    return content
+
+
+def check_zip(content: bytes, expected: str) -> None:
+    """Refuses a zip archive (xlsx, npz) that is damaged or would unpack to too much."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+    except (zipfile.BadZipFile, NotImplementedError):
+        raise ValueError(f"this is not {expected}, or it is cut short; save it again") from None
+    _check_size(size, MAX_UNZIPPED_BYTES, " unzipped")
+
+
+def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
+    r"""Returns the text with ``\n`` line ends, and the code page if one had to be guessed."""
+    guess = None
+    if encoding is None:
+        encoding = _unicode_encoding(content)
+    if encoding is None:
+        encoding = guess = _code_page(content)
+    try:
+        text = content.decode(encoding, "replace" if guess else "strict")
+    except LookupError:
+        raise ValueError(f"unknown --encoding {encoding!r}; try utf-8 or cp1252") from None
+    except UnicodeError:
+        raise ValueError(f"the text is not valid {encoding}; check its --encoding") from None
+    text = text.rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError("this is not a text file, or its --encoding must be named")
+    return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guess
+
+
+def _check_size(size: int, limit: int, state: str = "") -> None:
+    if size > limit:
+        raise ValueError(f"the file is over the limit of {limit >> 20} MiB{state}; use part of it")
+
+
+def _unicode_encoding(content: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if content.startswith(mark):
+            return encoding
+    head = content[:4096]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        content.decode("utf-8")
+    except UnicodeDecodeError:
+        return None
+    return "utf-8"
+
+
+def _code_page(content: bytes) -> str:
+    # Latin scripts have isolated accents, which are too few for statistical detection.
+    head = content[:65536]
+    if not re.search(rb"[\x80-\xff]{4}", head):
+        return "cp1252"
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", head))
+    detector = require("charset_normalizer", "Reading a file that is not Unicode")
+    best = detector.from_bytes(words, cp_isolation=_CODE_PAGES).best()
+    return best.encoding if best else "cp1252"

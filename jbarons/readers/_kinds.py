@@ -1,0 +1,127 @@
+"""Turns prices, relatives or returns into relatives, after checking which they look like."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from jbarons.readers._layout import listed
+
+KINDS = ("prices", "relatives", "returns")
+
+
+def check_range(values: np.ndarray, kind: str, where: Callable[[int, int], str]) -> None:
+    """Refuses values that cannot be of this kind."""
+    below = values < (-1 if kind == "returns" else 0)
+    if below.any():
+        row, column = np.argwhere(below)[0]
+        if kind == "returns":
+            fault = "is a loss of over 100%; --kind returns takes 1% as 0.01 or with a % sign"
+        elif below.sum() > max(1, 0.1 * np.isfinite(values).sum()) or (
+            np.nanmedian(np.abs(values)) < 0.5
+        ):
+            fault = f"is negative, so these look like returns, not {kind}; pass --kind returns"
+        else:
+            fault = f"is negative, which {kind} cannot be; correct it or leave the cell empty"
+        raise ValueError(f"{where(row, column)}: {values[row, column]:g} {fault}")
+
+
+def check_resemblance(values: np.ndarray, kind: str) -> None:
+    """Refuses values that are possible for this kind but look like another."""
+    series = [column[~np.isnan(column)] for column in values.T]
+    present = np.concatenate(series)
+    other = None
+    if kind == "prices":
+        if _like_relatives(series):
+            other = "relatives"
+        elif _like_gains(series):
+            other = "returns"
+    elif kind == "relatives":
+        other = "prices" if _like_prices(series) else None
+    elif present.size > 2 and present.min() >= 0 and np.median(present) > 0.5:
+        other = "prices" if _like_prices(series) else "relatives"
+    elif present.min() > 0 and _like_prices(series):
+        other = "prices"
+    if other:
+        raise ValueError(
+            f"the values look like {other}, not {kind}; pass --kind {other}, "
+            f"or --no-kind-check if they are {kind}"
+        )
+
+
+def to_relatives(
+    values: np.ndarray,
+    kind: str,
+    assets: Sequence[str],
+    where: Callable[[int, int], str],
+    notes: list[str],
+) -> np.ndarray:
+    """Returns finite relatives. An asset is cash, with relative 1, while it has no value."""
+    known = ~np.isnan(values)
+    started = np.logical_or.accumulate(known)
+    continues = np.logical_or.accumulate(known[::-1])[::-1]
+    gap = "with the whole move at the next price" if kind == "prices" else "in each"
+    for mask, rule in (
+        (~started, "listed late, held as cash until then"),
+        (~continues, "delisted, held as cash from then on"),
+        (started & continues & ~known, f"gaps, held as cash {gap}"),
+    ):
+        if found := [assets[k] for k in np.flatnonzero(mask.any(axis=0))]:
+            notes.append(f"{rule}: {listed(found)}")
+    if kind != "prices":
+        return np.where(known, values + (kind == "returns"), 1.0)
+
+    latest = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], 0))
+    prices = np.take_along_axis(values, latest, axis=0)
+    before, after = prices[:-1], prices[1:]
+    if (revived := (before == 0) & (after > 0)).any():
+        row, column = np.argwhere(revived)[0]
+        raise ValueError(
+            f"{where(latest[row, column], column)}: a price of 0 is followed by a positive one; "
+            "leave the cell empty if the price is unknown"
+        )
+    if found := [assets[k] for k in np.flatnonzero(prices[-1] == 0)]:
+        notes.append(f"fell to 0, a total loss, and held as cash from then on: {listed(found)}")
+    with np.errstate(over="ignore"):
+        relatives = np.divide(after, before, out=np.ones_like(after), where=before > 0)
+    if np.isinf(relatives).any():
+        row, column = np.argwhere(np.isinf(relatives))[0]
+        raise ValueError(f"{where(row + 1, column)}: the price's rise overflows; correct it")
+    return relatives
+
+
+def _moving_logs(series: list[np.ndarray]) -> list[np.ndarray]:
+    logs = (np.log(column[column > 0]) for column in series)
+    return [column for column in logs if column.size > 1 and np.ptp(column) > 0]
+
+
+def _like_relatives(series: list[np.ndarray]) -> bool:
+    """Relatives scatter around 1 afresh on each row; prices near 1 stay by the last price."""
+    logs = [np.clip(column, -0.5, 0.5) for column in _moving_logs(series)]
+    if not logs:
+        return False
+    short = max(map(len, logs)) < 20
+    if short and all(column[0] == 0 for column in logs):
+        return False  # Prices scaled to start at 1.
+    if any(np.median(np.abs(column)) > (0.08 if short else 0.3) for column in logs):
+        return False
+    pooled = np.concatenate(logs)
+    scatter = np.median([np.mean(np.diff(column) ** 2) / np.mean(column**2) for column in logs])
+    return bool(pooled.min() < 0 < pooled.max() and scatter > 0.8)
+
+
+def _like_gains(series: list[np.ndarray]) -> bool:
+    """Returns with no loss among them are small, and jump by large factors."""
+    logs = _moving_logs(series)
+    if not logs or max(column.max() for column in series) > 0.2:
+        return False
+    return bool(np.median(np.abs(np.concatenate([np.diff(column) for column in logs]))) > 0.4)
+
+
+def _like_prices(series: list[np.ndarray]) -> bool:
+    """Prices stay far above 1, or wander: steps are small beside the range that they cover."""
+    high = [column.size > 1 and column.min() > 3 for column in series]
+    if 2 * sum(high) >= len(high):
+        return True
+    logs = [column for column in _moving_logs(series) if np.unique(column).size >= 20]
+    ratios = [np.mean(np.diff(column) ** 2) / np.var(column) for column in logs]
+    return bool(ratios and np.median(ratios) < 0.4)
