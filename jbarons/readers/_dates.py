@@ -19,7 +19,8 @@ _MONTH = (
     r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
 )
 _WORDED = re.compile(
-    rf"(?:[a-z]+day,? |[a-z]{{3}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?(?:{_MONTH})[-/., ]*\d.*",
+    rf"(?:[a-z]+day,? |[a-z]{{3}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?"
+    rf"(?:{_MONTH})[-/., ]*\d.*",
     re.IGNORECASE,
 )
 _MONTH_AND_YEAR = re.compile(r"([A-Za-z]+)[- ](\d\d)")
@@ -50,7 +51,7 @@ def parse_dates(
             + (", or check --dayfirst and --monthfirst" if triples else "")
         )
     unclear = len(valid) == 2 and valid[True] != valid[False]
-    if unclear and not np.array_equal(*(np.argsort(instants(d)) for d in valid.values())):
+    if unclear and (np.argsort(instants(valid[True])) != np.argsort(instants(valid[False]))).any():
         bad = next(k for k in range(len(texts)) if valid[True][k] != valid[False][k])
         raise ValueError(
             f"row {rows[bad]}: dates like {texts[bad]!r} read as day-first and as month-first, "
@@ -63,6 +64,14 @@ def parse_dates(
             f"dates like {triples[0][0]!r} have two-digit years and are out of order, so they "
             "may be misread; write them as YYYY-MM-DD"
         )
+    if dayfirst is None and triples and all(len(m[1]) == len(m[3]) == 2 for m in triples):
+        year_first = [_parse(f"{_full_year(m[1])}{m[0][2:]}", False) for m in triples]
+        span = np.ptp(instants(valid[chosen]))
+        if all(year_first) and np.ptp(instants([d for d in year_first if d])) < span:
+            raise ValueError(
+                f"dates like {triples[0][0]!r} may start with the year; write them as "
+                "YYYY-MM-DD, or pass --dayfirst or --monthfirst if they do not"
+            )
     if triples:
         remark = "; either reading gives this order (--dayfirst, --monthfirst)" * unclear
         notes.append(f"dates read {'day' if chosen else 'month'} first{remark}")

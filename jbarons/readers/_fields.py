@@ -2,16 +2,22 @@
 
 import re
 
+from jbarons.readers._dates import is_date
 from jbarons.readers._layout import listed
+from jbarons.readers._numbers import is_number
 
 # In order of preference.
-_CLOSES = ("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast")
-_CLOSES += ("closeprice", "closingprice", "pxlast", "last", "price")
-_CLOSES += ("schlusskurs", "schluss", "zuletzt", "dernier", "clôture", "cierre", "último")
+_CLOSES = (
+    *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast"),
+    *("closeprice", "closingprice", "pxlast", "last", "price"),
+    *("schlusskurs", "schluss", "zuletzt", "dernier", "clôture", "cierre", "último"),
+)
 _RANGE = ("open", "high", "low")
-_OTHERS = (*_RANGE, "volume", "vol", "dividends", "stocksplits", "capitalgains", "change")
-_OTHERS += ("openprice", "highprice", "lowprice", "adjopen", "adjhigh", "adjlow", "adjvolume")
-_OTHERS += ("volumen", "hoch", "tief", "eröffnung", "ouverture", "apertura")
+_OTHERS = (
+    *(*_RANGE, "volume", "vol", "dividends", "stocksplits", "capitalgains", "change"),
+    *("openprice", "highprice", "lowprice", "adjopen", "adjhigh", "adjlow", "adjvolume"),
+    *("volumen", "hoch", "tief", "eröffnung", "ouverture", "apertura"),
+)
 _FIELDS = frozenset(_CLOSES + _OTHERS)
 
 
@@ -21,26 +27,59 @@ def name_assets(header: list[list[str]], columns: list[int], notes: list[str]) -
         return {column: f"asset{k + 1}" for k, column in enumerate(columns)}
     levels = [[row[column] for column in columns] for row in header]
     names = levels[-1]
-    pairs = _stacked_fields(levels) or [_split(name) for name in names]
-    fields = {_key(field) for field, _ in pairs} - {""}
-    if len(fields) > 1 and fields & set(_CLOSES):
+    stacked = _stacked_fields(levels)
+    pairs = stacked or [_split(name) for name in names]
+    fields = {_key(field) for field, _ in pairs}
+    only_others = len(fields) == 1 and not fields & set(_CLOSES) and (stacked or "volume" in fields)
+    if only_others or (fields >= set(_RANGE) and not fields & set(_CLOSES)):
+        raise ValueError(
+            f"the columns hold {listed(sorted(fields - {''}))} but no closing prices; "
+            "export Close or Adj Close"
+        )
+    if stacked:
         return _closes(pairs, columns, notes)
-    if fields >= set(_RANGE) or fields in ({"volume"}, {"open"}, {"high"}, {"low"}):
-        stacked = _stacked_fields(levels) is not None
-        if len(fields) > 1 or stacked or all(_key(name) == "volume" for name in names):
-            raise ValueError(
-                f"the columns hold {listed(sorted(fields))} but no closing prices; "
-                "export Close or Adj Close"
-            )
-    if _stacked_fields(levels):
-        return _closes(pairs, columns, notes)
-    if len(levels) > 1 and len(names) > 1 and all(levels[-2]) and all(names):
+    if quoted := _quoted_fields(names, pairs):
+        return _closes(quoted, columns, notes)
+    if len(levels) > 1 and len(names) > 1 and all(names) and all(map(_is_name, levels[-2])):
         names = [f"{above} {name}" for above, name in zip(levels[-2], names, strict=True)]
     volumes = [_key(field) == "volume" for field, _ in pairs]
     if any(volumes):
         dropped = [name for name, volume in zip(names, volumes, strict=True) if volume]
         notes.append(f"dropped volumes: {listed(dropped)}")
     return {c: name for c, name, volume in zip(columns, names, volumes, strict=True) if not volume}
+
+
+def _is_name(cell: str) -> bool:
+    """Whether a cell above the names is part of a name, unlike those of "Rows:, 250"."""
+    return bool(cell) and not (cell.endswith(":") or is_number(cell) or is_date(cell))
+
+
+def _quoted_fields(names: list[str], pairs: list[tuple[str, str]]) -> list[tuple[str, str]] | None:
+    """Returns (field, ticker) for each column, if some ticker has a close and other fields.
+
+    A word alone is no evidence: LOW, OPEN and T Rowe Price are assets.
+    """
+    groups: dict[str, set[str]] = {}
+    for field, ticker in pairs:
+        if field:
+            groups.setdefault(ticker, set()).add(_key(field))
+    quoted = {t: keys for t, keys in groups.items() if len(keys) > 1 and keys & set(_CLOSES)}
+    if "" in quoted:
+        if quoted[""] - {"open", "low", "last", "vol"} or not any(t for _, t in pairs):
+            return pairs  # One asset's quotes. Its other columns, like Turnover, are no assets.
+        del quoted[""]
+    if not quoted:
+        return None
+    seen = set().union(*quoted.values())
+    result = []
+    for name, (field, ticker) in zip(names, pairs, strict=True):
+        if ticker in quoted or _key(field) in seen:
+            result.append((field, ticker))
+        elif owner := next((t for t in quoted if t in re.split(r"[ ._]", name)), None):
+            result.append((name, owner))
+        else:
+            result.append(("Close", name))
+    return result
 
 
 def _key(name: str) -> str:

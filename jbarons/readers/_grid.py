@@ -7,6 +7,8 @@ import io
 import numbers
 import re
 import warnings
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +28,7 @@ class Grid(NamedTuple):
     header_rows: int | None = None  # Known for a DataFrame or an array.
     separator: str | None = None  # Known for a text file.
     widths: np.ndarray | None = None  # How many cells each line of a text file has.
+    index_columns: int = 0  # How many leading columns are a DataFrame's index.
 
 
 def from_file(
@@ -48,7 +51,10 @@ def from_memory(source: Any) -> Grid:
     if hasattr(source, "to_frame"):
         source = source.to_frame()
     if not hasattr(source, "columns"):
-        shape = np.shape(source)
+        try:
+            shape = np.shape(source)
+        except ValueError:
+            raise ValueError("the rows differ in length; use NaN for a missing value") from None
         if len(shape) != 2:
             raise ValueError(f"expected a path, a DataFrame or a 2-D array, got shape {shape}")
         check_cells(*shape)
@@ -67,7 +73,7 @@ def from_memory(source: Any) -> Grid:
     header = [[str(n[k]).strip() if k < len(n) else "" for n in labels] for k in range(depth)]
     body = [_frame_cells(part) for part in (index, source)]
     cells = np.vstack([np.array(header, object), np.hstack(body)])
-    return Grid(cells, np.arange(len(cells)) + 1 - depth, depth)
+    return Grid(cells, np.arange(len(cells)) + 1 - depth, depth, index_columns=index.shape[1])
 
 
 def check_cells(rows: int, columns: int) -> None:
@@ -123,25 +129,53 @@ def _separator(text: str, decimal_mark: str | None) -> str:
 
 def _from_workbook(content: bytes, notes: list[str]) -> Grid:
     _files.check_zip(content, "an .xlsx workbook")
-    pandas = require("pandas", "Reading a workbook")
-    require("openpyxl", "Reading a workbook")
+    openpyxl = require("openpyxl", "Reading a workbook")
+    # pandas would read an error such as #DIV/0! as a missing value, and pad a sheet of any size.
+    with _workbook_faults():
+        book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    with closing(book):
+        sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+        for sheet in sheets:
+            cells = _sheet_cells(sheet)
+            if sum(map(is_number, cells[:200].flat)) > 1:
+                if len(sheets) > 1:
+                    notes.append(
+                        f"read sheet {sheet.title!r}, the first of {len(sheets)} that holds numbers"
+                    )
+                return Grid(cells, np.arange(len(cells)) + 1)
+    raise ValueError(
+        "no visible sheet holds numbers; if they are formulas, open the workbook and save it"
+    )
+
+
+@contextmanager
+def _workbook_faults() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # openpyxl warns of styles that it cannot keep.
-            with pandas.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
-                names = [s.title for s in book.book.worksheets if s.sheet_state == "visible"]
-                sheets = book.parse(names, header=None, dtype=object, na_filter=False)
+            yield
     except Exception as error:  # openpyxl passes on whatever its zip and XML layers raise.
         raise ValueError(f"not a readable .xlsx workbook; save it again ({error})") from None
-    if not sheets:
-        raise ValueError("the workbook has no visible sheet")
-    check_cells(*max((sheet.shape for sheet in sheets.values()), key=np.prod))
-    tables = {name: _frame_cells(sheet) for name, sheet in sheets.items()}
-    holders = (name for name in names if sum(map(is_number, tables[name][:200].flat)) > 1)
-    name = next(holders, names[0])
-    if len(names) > 1:
-        notes.append(f"read sheet {name!r}, the first of {len(names)} that holds numbers")
-    return Grid(tables[name], np.arange(len(tables[name])) + 1)
+
+
+def _sheet_cells(sheet: Any) -> np.ndarray:
+    sheet.reset_dimensions()  # The stated size is often wrong.
+    lines: dict[int, list[Cell]] = {}
+    height = width = 0
+    with _workbook_faults():
+        for row, values in enumerate(sheet.iter_rows(values_only=True)):
+            line = [_cell(value) for value in values]
+            while line and line[-1] == "":
+                line.pop()
+            if line:
+                lines[row], height, width = line, row + 1, max(width, len(line))
+            if height * width > MAX_CELLS:
+                break
+    check_cells(height, width)
+    cells = np.full((height, width), "", object)
+    for row, line in lines.items():
+        cells[row, : len(line)] = line
+    return cells
 
 
 def _frame_cells(frame: Any) -> np.ndarray:
@@ -158,6 +192,7 @@ def _typed(cells: np.ndarray) -> np.ndarray:
 def _cell(value: Any) -> Cell:
     if isinstance(value, float | numbers.Real | decimal.Decimal) and not isinstance(value, bool):
         return float(value) if value == value else ""
+    value = getattr(value, "start_time", value)  # A pandas Period.
     if isinstance(value, datetime.date):
         return value.isoformat()
     return "" if value is None else str(value).strip()

@@ -1,6 +1,6 @@
 """Turns prices, relatives or returns into relatives, after checking which they look like."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,7 +36,10 @@ def check_resemblance(values: np.ndarray, kind: str) -> None:
         elif _like_gains(series):
             other = "returns"
     elif kind == "relatives":
-        other = "prices" if _like_prices(series) else None
+        if present.size > 2 and 0 < present.max() <= 0.2:
+            other = "prices" if _like_prices(series) else "returns"
+        elif _like_prices(series):
+            other = "prices"
     elif present.size > 2 and present.min() >= 0 and np.median(present) > 0.5:
         other = "prices" if _like_prices(series) else "relatives"
     elif present.min() > 0 and _like_prices(series):
@@ -51,7 +54,7 @@ def check_resemblance(values: np.ndarray, kind: str) -> None:
 def to_relatives(
     values: np.ndarray,
     kind: str,
-    assets: Sequence[str],
+    assets: list[str],
     where: Callable[[int, int], str],
     notes: list[str],
 ) -> np.ndarray:
@@ -106,7 +109,8 @@ def _like_relatives(series: list[np.ndarray]) -> bool:
         return False
     pooled = np.concatenate(logs)
     scatter = np.median([np.mean(np.diff(column) ** 2) / np.mean(column**2) for column in logs])
-    return bool(pooled.min() < 0 < pooled.max() and scatter > 0.8)
+    around_one = pooled.min() < 0 < pooled.max() or np.abs(pooled).max() < 0.05
+    return bool(around_one and scatter > 0.8)
 
 
 def _like_gains(series: list[np.ndarray]) -> bool:

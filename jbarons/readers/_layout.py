@@ -19,6 +19,7 @@ class Layout(NamedTuple):
     body: np.ndarray
     rows: np.ndarray  # The number by which a message calls each row of the body.
     date_column: int | None
+    index_columns: int | None = None  # For a DataFrame or an array: how many are its index.
 
 
 def find_layout(grid: Grid, notes: list[str]) -> Layout:
@@ -30,7 +31,7 @@ def find_layout(grid: Grid, notes: list[str]) -> Layout:
         raise ValueError("the table is empty")
     if empty := int((~used[: np.flatnonzero(used)[-1]]).sum()):
         notes.append(f"skipped {empty} empty row{'s' * (empty > 1)}")
-    columns = np.flatnonzero(filled.any(axis=0))
+    columns = np.flatnonzero(filled.any(axis=0) | (grid.header_rows is not None))
     cells, rows = grid.cells[used][:, columns], grid.rows[used]
     date_column, numeric = _profile(cells[grid.header_rows or 0 :])
     if date_column is None:
@@ -43,7 +44,7 @@ def find_layout(grid: Grid, notes: list[str]) -> Layout:
     if grid.header_rows is not None:
         start = grid.header_rows
         header = [list(row) for row in cells[:start]]
-        return Layout(header, cells[start:], rows[start:], date_column)
+        return Layout(header, cells[start:], rows[start:], date_column, grid.index_columns)
 
     names, start = _find_header(cells, date_column, numeric)
     top = [] if names is None else cells[max(names - 2, 0) : names + 1]

@@ -9,7 +9,7 @@ from jbarons.readers import _files
 
 
 class Network(NamedTuple):
-    """Directed links, each with travel time ``free_flow_time * (1 + b * (flow / capacity)**power)``.
+    """Directed links with travel time ``free_flow_time * (1 + b * (flow / capacity)**power)``.
 
     Attributes:
         edges: Each link's tail and head, numbered from 0. Integers of shape (m, 2).

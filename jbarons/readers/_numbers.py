@@ -28,7 +28,7 @@ _DIGITS = {
     for point, group in (".,", ",.")
 }  # fmt: skip
 _PLAIN = re.compile(r"-?\d+(?:\.\d+)?")
-_LOOKALIKES = str.maketrans("−–’\u00a0\u202f\u2009", "--'   ")
+_LOOKALIKES = str.maketrans("−–－’．，％\u00a0\u202f\u2009", "---'.,%   ")
 
 
 def is_missing(cell: Cell) -> bool:

@@ -3,15 +3,15 @@
 import io
 import os
 import re
-import tempfile
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from jbarons._extras import require
-from jbarons.readers import _files
+from jbarons.readers import _files, _highs
+from jbarons.readers._layout import listed
 
 _KEYS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper", "bounds")
 _SENSE = re.compile(r"^OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*[ \t]*\n", re.IGNORECASE | re.MULTILINE)
@@ -92,7 +92,7 @@ def _from_text(text: str, suffix: str) -> LinearProgram:
         text = _SENSE.sub("", text)
     elif not re.search(r"(^|\s)end\s*(\\.*)?$", text, re.IGNORECASE | re.MULTILINE):
         raise ValueError("no End line: the file is cut short, or is not in CPLEX LP format")
-    model, notes = _run_highs(highspy, text, suffix)
+    model, notes = _highs.read_model(highspy, text, suffix)
     lp = model.lp_
     c = np.array(lp.col_cost_, float)
     if not np.isfinite(c).all():
@@ -116,9 +116,19 @@ def _from_text(text: str, suffix: str) -> LinearProgram:
         bounds[semi, 0] = np.minimum(bounds[semi, 0], 0)
         notes.append(f"semi-continuous variables relaxed to reach 0: {len(semi)}")
 
+    if (crossed := np.flatnonzero(bounds[:, 0] > bounds[:, 1])).size:
+        lower, upper = bounds[crossed[0]]
+        raise ValueError(
+            f"variable {lp.col_names_[crossed[0]]!r} has the bounds {lower:g} and {upper:g}, which "
+            "cross; the lower bound is 0 unless the file states one"
+        )
+
     entries = lp.a_matrix_
     layout = (np.array(entries.value_, float), np.array(entries.index_, int), entries.start_)
     matrix = sparse.csc_array(layout, shape=(lp.num_row_, lp.num_col_)).tocsr()
+    if (unused := np.flatnonzero((np.diff(entries.start_) == 0) & (c == 0))).size:
+        names = lp.col_names_
+        notes.append(f"in no row and not in the objective: {listed([names[k] for k in unused])}")
     low, high = np.array(lp.row_lower_, float), np.array(lp.row_upper_, float)
     equal = np.flatnonzero(low == high)
     capped = np.flatnonzero((low != high) & (high < np.inf))
@@ -126,30 +136,6 @@ def _from_text(text: str, suffix: str) -> LinearProgram:
     A_ub = sparse.csr_array(sparse.vstack([matrix[capped], -matrix[floored]]))
     b_ub = np.concatenate([high[capped], 0.0 - low[floored]])
     return LinearProgram(c, A_ub, b_ub, matrix[equal], high[equal], bounds, tuple(notes))
-
-
-def _run_highs(highspy: Any, text: str, suffix: str) -> tuple[Any, list[str]]:
-    """Returns the model, and HiGHS's warnings of anything in the file that it left out."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy, log = Path(folder, "model" + suffix), Path(folder, "log")
-        # One byte for each character keeps the columns of fixed form in place.
-        copy.write_bytes(text.encode("latin-1" if max(text) <= "\xff" else "utf-8") + b"\n")
-        highs = highspy.Highs()
-        highs.setOptionValue("log_to_console", False)
-        highs.setOptionValue("log_file", str(log))
-        highs.setOptionValue("small_matrix_value", 1e-12)
-        try:
-            failed = highs.readModel(str(copy)) == highspy.HighsStatus.kError
-        finally:
-            highs.setOptionValue("log_file", "")
-        report = log.read_text("latin-1").replace(str(copy), "the file")
-    model = highs.getModel()
-    if failed or not model.lp_.num_col_:
-        cause = re.search(r"^ERROR: *(.*)", report, re.MULTILINE)
-        reason = cause[1][:200] if cause else "it has no variables"
-        raise ValueError(f"not a valid {suffix[1:].upper()} file: {reason}")
-    warnings = re.findall(r"^WARNING: *(.*ignored.*)", report, re.MULTILINE)
-    return model, [f"HiGHS: {warning}" for warning in warnings[:5]]
 
 
 def _load_arrays(content: bytes) -> dict[str, np.ndarray]:
@@ -203,6 +189,8 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> LinearProgram:
         return sparse.csr_array(matrix), vector(right, len(matrix), 0.0)
 
     bounds = np.column_stack([vector("lower", d, -np.inf), vector("upper", d, np.inf)])
-    notes = () if "c" in arrays else ("the file has no objective: c is zero",)
+    notes = [] if "c" in arrays else ["the file has no objective: c is zero"]
+    if "lower" not in arrays:
+        notes.append("the file has no lower bounds: variables may be negative")
     c = vector("c", d, 0.0)
-    return LinearProgram(c, *block("A_ub", "b_ub"), *block("A_eq", "b_eq"), bounds, notes)
+    return LinearProgram(c, *block("A_ub", "b_ub"), *block("A_eq", "b_eq"), bounds, tuple(notes))

@@ -1,0 +1,52 @@
+import pytest
+from scipy import sparse
+
+from jbarons.readers import read_network
+
+ROADS = """\
+<NUMBER OF NODES> 3
+<NUMBER OF LINKS> 2
+<END OF METADATA>
+
+~ tail head capacity length time b power speed toll type ;
+\t1\t2\t900\t5\t6\t0.15\t4\t0\t0\t1\t;
+\t3\t1\t450.5\t8\t7\t0.5\t2\t0\t0\t1\t;
+"""
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_links(save, encoding):
+    network = read_network(save(ROADS.encode(encoding)))
+    assert {key: value.tolist() for key, value in network._asdict().items()} == {
+        "edges": [[0, 1], [2, 0]],
+        "free_flow_time": [6, 7],
+        "capacity": [900, 450.5],
+        "b": [0.15, 0.5],
+        "power": [4, 2],
+    }
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("LINKS> 2", "LINKS> 3", "states 3 links but has 2"),
+        ("450.5", "450,5", "line 7 is not a link"),
+        ("900", "-900", "line 6 .*negative"),
+        ("900", "nan", "line 6 .*not finite"),
+        ("\t3\t1", "\t0\t1", "line 7: nodes"),
+        (ROADS, "<END OF METADATA>", "no links"),
+    ],
+)
+def test_faults_are_named(save, old, new, message):
+    with pytest.raises(ValueError, match=message):
+        read_network(save(ROADS.replace(old, new)))
+
+
+def test_sioux_falls(data):
+    network = read_network(data / "networks" / "SiouxFalls_net.tntp")
+    graph = sparse.csr_array((network.free_flow_time, tuple(network.edges.T.astype("int32"))))
+    assert (graph.shape, graph.nnz) == ((24, 24), 76)
+    assert sparse.csgraph.dijkstra(graph, indices=0)[19] == 22
+    for other in ("flow", "trips"):
+        with pytest.raises(ValueError, match=r"_net\.tntp"):
+            read_network(data / "networks" / f"SiouxFalls_{other}.tntp")
