@@ -122,10 +122,14 @@ def _like_gains(series: list[np.ndarray]) -> bool:
 
 
 def _like_prices(series: list[np.ndarray]) -> bool:
-    """Prices stay far above 1, or wander: steps are small beside the range that they cover."""
+    """Prices stay away from 1, or wander: steps are small beside the range that they cover."""
     high = [column.size > 1 and column.min() > 3 for column in series]
     if 2 * sum(high) >= len(high):
         return True
-    logs = [column for column in _moving_logs(series) if np.unique(column).size >= 20]
+    logs = _moving_logs(series)
+    stuck = [c.size > 2 and np.abs(c).min() > max(0.1, 2 * np.ptp(c)) for c in logs]
+    if 2 * sum(stuck) > len(series):
+        return True
+    logs = [column for column in logs if np.unique(column).size >= 20]
     ratios = [np.mean(np.diff(column) ** 2) / np.var(column) for column in logs]
     return bool(ratios and np.median(ratios) < 0.4)

@@ -59,7 +59,7 @@ def parse_numbers(
     """Returns the cells as floats, with NaN for those that are missing."""
     decimal = decimal or _decimal_mark(cells, kind, separator, where)
     values = np.empty(cells.shape)
-    for row, line in enumerate(cells):
+    for row, line in enumerate(cells.tolist()):
         for column, cell in enumerate(line):
             value = _value(cell, decimal)
             if value is None and is_missing(cell):

@@ -88,6 +88,7 @@ def test_prices_that_wander_near_one_are_prices():
         ("A,B|1%,2%|2%,1%", "prices", "--kind returns"),
         ("A,B|1.01,1.03|1.02,1.002|1.005,1.01", "prices", "--kind relatives"),
         ("A,B|0.01,0.02|0.004,0.012|0.02,0.001", "relatives", "--kind returns"),
+        ("A,B|0.61,1.82|0.62,1.85|0.6,1.81", "relatives", "--kind prices"),
         ("A,B|1.5,-2.5|0.3,0.1", "returns", "over 100%"),
         ("A;B|1,234;5|987;6", "prices", "row 2, column 'A'.*--decimal"),
         ("A;B|1,5;2,5|1.75;2,25", "prices", "row 3, column 'A'.*--decimal"),

@@ -133,6 +133,20 @@ def test_integers_are_relaxed_with_a_note(save):
         assert check(read_program(path)) == "integer variables relaxed to continuous ones: 1"
 
 
+@pytest.mark.parametrize(
+    ("line", "bounds"),
+    [(" BV BND       Y", [0, 1]), (" UI B 1       Y         0.4D1", [0, 4])],
+)
+def test_integer_bounds_in_fixed_form(save, line, bounds):
+    program = read_program(save(FIXED.replace(" MI BND       Y", line), "a.mps"))
+    assert "relaxed" in check(program, bounds=[[0, 7.5], bounds])
+
+
+def test_fixed_form_without_right_hand_sides(save):
+    text = FIXED[: FIXED.index("RHS")] + FIXED[FIXED.index("BOUNDS") :]
+    check(read_program(save(text, "a.mps")), b_ub=[0, 0], b_eq=[0])
+
+
 def test_what_is_left_out_is_noted(save):
     text = FREE.replace("mix 0.5", "mix 0.5 cost -4").replace("ENDATA", "QUADOBJ\n x x 2\nENDATA")
     notes = check(read_program(save(text, "a.mps")))
@@ -153,10 +167,10 @@ def test_a_bound_on_a_misspelt_variable_is_noted(save):
         ("free.mps", " y mix -1", " y mix -1\n y mix 2", "duplicate"),
         ("free.mps", "7.5", "-1", "'x' has the bounds 0 and -1"),
         ("free.mps", "ENDATA", "SOS\n S1 SOS s 1\n x 1\nENDATA", "SOS"),
-        ("fixed.mps", "2.5", "2,5", "malformed"),
-        ("fixed.mps", "7.5", "7.5D1", "malformed"),
+        ("fixed.mps", "2.5", "2,5", "2,5"),
+        ("fixed.mps", "UP BND", "XX BND", "XX"),
         ("fixed.mps", "MIX       -1", "MIX     -1.25", "not a valid"),
-        ("fixed.mps", "THE CAP   3", "THE CUP   3", "'THE CUP' is not defined"),
+        ("fixed.mps", "THE CAP   12", "THE CUP   12", "CUP.* not defined"),
         ("plan.lp", "x >= 1", "x + 2 >= 1", "constant"),
         ("plan.lp", "x >= 1", "x >= y", "not a valid LP"),
     ],
