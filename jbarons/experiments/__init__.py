@@ -1,0 +1,32 @@
+"""Regret experiments: any optax transformation on any problem, over many seeds at once."""
+
+from jbarons.experiments._curved import crashing_market, least_squares, log_loss, logistic
+from jbarons.experiments._linear import (
+    adversarial_linear,
+    noisy_linear,
+    stochastic_linear,
+    switching_linear,
+)
+from jbarons.experiments._plots import plot
+from jbarons.experiments._problem import Problem
+from jbarons.experiments._result import Result
+from jbarons.experiments._routing import routing
+from jbarons.experiments._runner import run
+from jbarons.experiments._store import load
+
+__all__ = [
+    "Problem",
+    "Result",
+    "adversarial_linear",
+    "crashing_market",
+    "least_squares",
+    "load",
+    "log_loss",
+    "logistic",
+    "noisy_linear",
+    "plot",
+    "routing",
+    "run",
+    "stochastic_linear",
+    "switching_linear",
+]

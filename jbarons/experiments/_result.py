@@ -1,0 +1,105 @@
+"""What a run measured."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Comparator(NamedTuple):
+    """Each seed's best fixed point over the whole run.
+
+    Attributes:
+        point: Shape (seeds, *domain.shape).
+        loss: Its total loss at each checkpoint. Shape (seeds, checkpoints).
+        gap: At most how far its final loss is above the least possible; 0 where the solution is
+            exact. The true regret is at most this much above the reported one. Shape (seeds,).
+    """
+
+    point: np.ndarray
+    loss: np.ndarray
+    gap: np.ndarray
+
+
+class Result(NamedTuple):
+    """The outcome of `run`, in NumPy arrays. Without a grid, the grid axis has length 1.
+
+    Attributes:
+        settings: The problem's and optimizer's names, ``rounds``, ``seeds``, ``dtype``, and
+            ``grid``: the hyperparameters of each grid point.
+        rounds: How many rounds had been played at each checkpoint. Shape (checkpoints,).
+        loss: The learner's total loss. Shape (grid, seeds, checkpoints).
+        comparator: Each seed's best fixed ``point``, its total ``loss`` at each checkpoint, and
+            the ``gap`` within which that final loss is certified to be the least.
+        seconds: The wall time that all lanes together took to reach each checkpoint.
+        compile_seconds: The time to trace and compile, which ``seconds`` leaves out.
+        point: The last iterate. Shape (grid, seeds, *domain.shape).
+        violation: The most by which an iterate broke an inequality, judged in float64; negative
+            if all were strictly inside. Shape (grid, seeds).
+        residual: The same for the equalities, as an absolute error.
+        diagnostics: ``refreshes``, ``newton_steps``, ``skipped`` and ``regret_bound``, shaped
+            like ``loss``. Empty for an optimizer that `jbarons.diagnostics` does not know.
+
+    Example:
+        >>> import jbarons
+        >>> from jbarons.experiments import run, stochastic_linear
+        >>> result = run(stochastic_linear(dim=2, rows=8), jbarons.barons, rounds=20, seeds=3)
+        >>> result.regret[result.best, :, -1].shape
+        (3,)
+        >>> result.summary()["max_violation"] < 0
+        True
+    """
+
+    settings: dict[str, Any]
+    rounds: np.ndarray
+    loss: np.ndarray
+    comparator: Comparator
+    seconds: np.ndarray
+    compile_seconds: float
+    point: np.ndarray
+    violation: np.ndarray
+    residual: np.ndarray
+    diagnostics: dict[str, np.ndarray]
+
+    @property
+    def regret(self) -> np.ndarray:
+        """Regret against the whole run's best fixed point; infinite once a loss is not finite."""
+        return np.where(np.isfinite(self.loss), self.loss - self.comparator.loss, np.inf)
+
+    @property
+    def best(self) -> int:
+        """The grid point with the least mean regret."""
+        return int(np.argmin(self.regret[..., -1].mean(axis=1)))
+
+    def summary(self, index: int | None = None) -> dict[str, Any]:
+        """One grid point's figures over all seeds, as plain numbers; by default the best's.
+
+        A figure that does not apply, such as one seed's standard error, is None.
+        """
+        index = self.best if index is None else index
+        rounds, regret = int(self.rounds[-1]), self.regret[index, :, -1]
+        counters = {name: curve[index, :, -1] for name, curve in self.diagnostics.items()}
+
+        def mean(name: str, per: int = 1) -> float | None:
+            return float(counters[name].mean() / per) if name in counters else None
+
+        return {
+            "regret": float(regret.mean()),
+            "regret_stderr": float(standard_error(regret)) if len(regret) > 1 else None,
+            "regret_bound": mean("regret_bound"),
+            "comparator_gap": float(self.comparator.gap.max()),
+            "total_loss": float(self.loss[index, :, -1].mean()),
+            "refresh_fraction": mean("refreshes", rounds),
+            "newton_steps_per_round": mean("newton_steps", rounds),
+            "skipped_fraction": mean("skipped", rounds),
+            "max_violation": float(self.violation[index].max()),
+            "max_residual": float(self.residual[index].max()),
+            "seconds_per_round": float(self.seconds[-1] / (rounds * self.violation.size)),
+            "compile_seconds": float(self.compile_seconds),
+            "hyperparameters": self.settings["grid"][index],
+        }
+
+
+def standard_error(samples: np.ndarray) -> np.ndarray:
+    """The standard error of the mean over the first axis; NaN where a sample is infinite."""
+    with np.errstate(invalid="ignore"):
+        return samples.std(axis=0, ddof=1) / np.sqrt(len(samples))

@@ -1,0 +1,93 @@
+"""The arguments of `run`, checked and put in the form in which they are stored."""
+
+import itertools
+import numbers
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jbarons.experiments._play import Lane, Optimizer
+from jbarons.experiments._problem import Problem
+
+
+def whole(name: str, value: Any, least: int = 1) -> int:
+    """Checks a count."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise ValueError(f"{name} must be an integer, not {value!r}")
+    if not least <= int(value) < 2**31 - 2**10:  # Rounds are counted in int32.
+        raise ValueError(f"{name} must be from {least} to about 2·10⁹, not {value}")
+    return int(value)
+
+
+def real(name: str, value: float, least: float = 0.0, most: float = np.inf) -> float:
+    """Checks a problem's option."""
+    if not (isinstance(value, numbers.Real) and np.isfinite(value) and least <= value <= most):
+        span = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+        raise ValueError(f"{name} must be a finite number, {span}, not {value!r}")
+    return float(value)
+
+
+def describe(
+    problem: Problem,
+    optimizer: Optimizer,
+    name: str | None,
+    rounds: int,
+    seeds: int | Sequence[int],
+    grid: Mapping[str, ArrayLike] | None,
+    checkpoints: int,
+) -> dict[str, Any]:
+    """A run's settings, as JSON can hold them."""
+    if grid and not callable(optimizer):
+        raise ValueError(
+            "a grid needs a function of (domain, **hyperparameters) that returns the optimizer, "
+            "such as jbarons.barons itself"
+        )
+    chosen = range(whole("seeds", seeds)) if np.ndim(seeds) == 0 else seeds
+    listed = [whole("a seed", seed, 0) for seed in np.asarray(chosen).tolist()]
+    if not listed or len(set(listed)) < len(listed):
+        raise ValueError("seeds must be a count, or a list of one or more different integers")
+    return {
+        "problem": problem.name,
+        "shape": list(problem.domain.shape),
+        "optimizer": name or getattr(optimizer, "__name__", "optimizer").strip("<>"),
+        "rounds": whole("rounds", rounds),
+        "seeds": listed,
+        "grid": _grid_points(grid or {}),
+        "checkpoints": whole("checkpoints", checkpoints),
+        "dtype": jax.dtypes.canonicalize_dtype(float).name,
+    }
+
+
+def _grid_points(grid: Mapping[str, ArrayLike]) -> list[dict[str, Any]]:
+    axes = []
+    for name, values in grid.items():
+        axis = np.atleast_1d(values)
+        if axis.ndim > 1 or not axis.size or axis.dtype.kind not in "biuf":
+            raise ValueError(f"grid[{name!r}] must be a list of one or more numbers")
+        if not np.isfinite(axis).all():
+            raise ValueError(f"grid[{name!r}] has a value that is not finite; remove it")
+        axes.append(axis.tolist())
+    return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
+
+
+def lanes(settings: Mapping[str, Any]) -> Lane:
+    """Every pair of a seed and a grid point. Seeds vary slowest, which balances the devices."""
+    seeds, grid = np.array(settings["seeds"], np.uint32), settings["grid"]
+    columns = {name: np.tile([point[name] for point in grid], len(seeds)) for name in grid[0]}
+    return Lane(
+        np.repeat(seeds, len(grid)),
+        {k: v.astype(jax.dtypes.canonicalize_dtype(v.dtype)) for k, v in columns.items()},
+    )
+
+
+def checkpoint_rounds(settings: Mapping[str, Any]) -> np.ndarray:
+    """Half are evenly spaced and half geometric, to suit both linear and logarithmic plots."""
+    rounds, count = settings["rounds"], settings["checkpoints"]
+    if rounds <= count:
+        return np.arange(1, rounds + 1)
+    even = np.linspace(0, rounds, count - count // 2 + 1)[1:]
+    geometric = np.geomspace(1, rounds, count // 2, endpoint=False)
+    return np.unique(np.rint(np.concatenate([even, geometric])).astype(np.int64))

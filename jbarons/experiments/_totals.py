@@ -1,0 +1,89 @@
+"""The total loss of fixed points, and its derivatives, by replaying the stream of examples."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons.experiments import _layout, _sums
+from jbarons.experiments._problem import Problem, draw
+
+# How many numbers one batch of seeds may hold. This bounds the comparator's memory.
+_BUDGET = 2**23
+_BLOCK = 32
+
+
+class Totals(NamedTuple):
+    """Sums over rounds for each seed, in float64. Points are flat.
+
+    Attributes:
+        loss: Shape (seeds, checkpoints).
+        gradient: Shape (seeds, checkpoints, d).
+        hessian: At the last checkpoint. Shape (seeds, d, d), or None for linear losses.
+    """
+
+    loss: np.ndarray
+    gradient: np.ndarray
+    hessian: np.ndarray | None
+
+
+Replay = Callable[[np.ndarray, np.ndarray], Totals]
+
+
+def prepare(
+    problem: Problem, seeds: int, marks: np.ndarray, devices: Sequence[jax.Device] | None
+) -> tuple[int, Replay]:
+    """Returns a batch size, and a function from a batch of seeds and points to their totals."""
+    size, dtype = math.prod(problem.domain.shape), problem.domain.center.dtype
+    width = size if problem.linear else size**2
+    block = max(1, min(_BLOCK, _BUDGET // width))
+    batches = math.ceil(seeds / max(1, _BUDGET // (block * width + len(marks) * size)))
+    batch = math.ceil(seeds / batches)
+    mesh = _layout.make_mesh(devices, batch)
+
+    shapes = [(), (size,)] if problem.linear else [(), (size,), (size, size)]
+    zeros = [np.zeros((batch, *shape), dtype) for shape in shapes]
+    empty = _layout.put(mesh, [_sums.Sum(zero, zero) for zero in zeros])
+    like = _layout.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
+    step = functools.partial(_accumulate, problem, block)
+    compiled = _layout.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
+
+    def replay(seeds: np.ndarray, points: np.ndarray) -> Totals:
+        count = len(seeds)
+        rows = np.minimum(np.arange(batch), count - 1)  # The last batch may be short.
+        lanes = _layout.put(mesh, (seeds[rows], points[rows].astype(dtype)))
+        sums, readings = empty, []
+        for first, last in zip([0, *marks[:-1]], marks, strict=True):
+            sums = compiled((lanes, sums), np.int32(first), np.int32(last))
+            readings.append([_sums.value(total) for total in _layout.fetch(sums[:2], count)])
+        loss, gradient = (np.stack(curve, axis=1) for curve in zip(*readings, strict=True))
+        hessian = None if problem.linear else _sums.value(_layout.fetch(sums[2], count))
+        return Totals(loss, gradient, hessian)
+
+    return batch, replay
+
+
+def _accumulate(
+    problem: Problem, block: int, lane: tuple, first: jax.Array, last: jax.Array
+) -> list[_sums.Sum]:
+    """Adds rounds `first` to `last` − 1 to one seed's sums, a block of them at a time."""
+    (seed, x), sums = lane
+
+    def add_block(k: jax.Array, sums: list[_sums.Sum]) -> list[_sums.Sum]:
+        rounds = first + k * block + jnp.arange(block, dtype=first.dtype)
+        examples = jax.vmap(functools.partial(draw, problem, seed))(jnp.minimum(rounds, last - 1))
+
+        def total(x: jax.Array) -> jax.Array:
+            point = x.reshape(problem.domain.shape)
+            losses = jax.vmap(problem.loss, (None, 0), axis_size=block)(point, examples)
+            return jnp.sum(jnp.where(rounds < last, losses, 0)).astype(x.dtype)
+
+        terms = [*jax.value_and_grad(total)(x)]
+        terms += [] if problem.linear else [jax.hessian(total)(x)]
+        return [_sums.add(so_far, term) for so_far, term in zip(sums, terms, strict=True)]
+
+    return jax.lax.fori_loop(0, (last - first + block - 1) // block, add_block, sums)
