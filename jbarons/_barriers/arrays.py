@@ -1,0 +1,83 @@
+"""Array helpers that every layer shares."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+# A domain holds float64 NumPy arrays; inside an update the same fields hold JAX arrays.
+Data = Any
+
+
+def static(default: Any = dataclasses.MISSING) -> Any:
+    """Marks a field of a `pytree` as part of its structure."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Makes a class a frozen dataclass that JAX can flatten."""
+    frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    return jax.tree_util.register_dataclass(frozen)
+
+
+def dot(a: Data, b: Data) -> jax.Array:
+    """A product at full precision: accelerators default to TF32 or bfloat16."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def norm(v: jax.Array) -> jax.Array:
+    """The Euclidean norm of a vector."""
+    return jnp.sqrt(dot(v, v))
+
+
+def epsilon(like: Data) -> float:
+    """The machine epsilon of an array's dtype."""
+    return float(jnp.finfo(like.dtype).eps)
+
+
+def sum_error(length: int) -> float:
+    """The rounding error allowed for a sum, in epsilons of the sum of its terms' sizes.
+
+    Errors of mixed sign grow like the root of the length, and long sums are taken in blocks.
+    """
+    return 2 + min(length**0.5 / 4, 14)
+
+
+def reciprocal(v: jax.Array) -> jax.Array:
+    """1/v where v is positive, and 0 elsewhere."""
+    return jnp.where(v > 0, 1 / jnp.where(v > 0, v, 1), 0)
+
+
+def cast(tree: T, dtype: Any) -> T:
+    """Gives the floating-point leaves a dtype; NumPy leaves stay on the host."""
+
+    def convert(leaf: Any) -> Any:
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype == dtype:
+            return leaf
+        with np.errstate(over="ignore"):
+            if _is_constant(leaf):
+                return np.broadcast_to(leaf.flat[0].astype(dtype), leaf.shape)
+            return leaf.astype(dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def expand_constants(tree: T) -> T:
+    """Makes arrays of one repeated value in the program, which then need not embed them."""
+    return jax.tree.map(lambda a: jnp.full(a.shape, a.flat[0]) if _is_constant(a) else a, tree)
+
+
+def _is_constant(leaf: Any) -> bool:
+    if not isinstance(leaf, np.ndarray) or leaf.size < 2:
+        return False
+    return all(stride == 0 or n == 1 for stride, n in zip(leaf.strides, leaf.shape, strict=True))
+
+
+def select(condition: jax.Array, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -1,0 +1,154 @@
+"""A set's whole barrier: the one interface that the Newton layer knows."""
+
+import functools
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
+from jbarons._barriers.forms import Dense, Factor, Form, Site
+from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._barriers.term import Term
+
+
+class Point(NamedTuple):
+    """A point inside the set, with the barrier's gradient and Lewis weights there."""
+
+    x: jax.Array
+    gradient: jax.Array
+    weights: jax.Array
+
+
+class Landmark(NamedTuple):
+    """What is computed once at a landmark and used until the next.
+
+    Attributes:
+        factor: The factored Hessian.
+        marks: For each term, what its `staleness` needs.
+        size: A size for each coordinate, at least that of the landmark's.
+        margins: For each term, the rounding error of its slacks at a point of that size.
+    """
+
+    factor: Factor
+    marks: tuple[jax.Array, ...]
+    size: jax.Array
+    margins: tuple[jax.Array, ...]
+
+
+def _largest(values: Iterable[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.maximum, values)
+
+
+@pytree
+class Barrier:
+    """The sum of `terms`, on the affine set of `form`. Points are flat vectors.
+
+    Attributes:
+        center: The barrier's minimiser, or some inner point if the set is unbounded.
+        scale: How far each coordinate ranges over the Dikin ellipsoid there; 0 if it is fixed.
+        grain: A size for each coordinate below which the equalities' rounding errors move it.
+        diameter: An upper bound on how far each coordinate ranges over the set.
+        weights: The Lewis weights at the centre, or one unused number.
+        nu: The barrier parameter ν.
+    """
+
+    terms: tuple[Term, ...]
+    form: Form
+    center: Data
+    scale: Data
+    grain: Data
+    diameter: Data
+    weights: Data
+    nu: Data
+    bounded: bool = static()
+
+    @property
+    def refresh_cost(self) -> float:
+        """A refresh's cost in Newton steps."""
+        # One Lee–Sidford gradient costs several factorisations.
+        weighted = any(isinstance(term, LeeSidford) for term in self.terms)
+        return 0.0 if weighted else self.form.refresh_cost()
+
+    @property
+    def concordance(self) -> float:
+        """The self-concordance constant M."""
+        return max(term.concordance for term in self.terms)
+
+    def evaluate(self, x: jax.Array, weights: jax.Array, tolerance: float = 1e-2) -> Point:
+        """The gradient at x. Lewis weights start from `weights` and reach `tolerance`."""
+        for term in self.terms:
+            weights = term.reweigh(x, weights, tolerance)
+        gradient = functools.reduce(jnp.add, (term.gradient(x, weights) for term in self.terms))
+        return Point(x, gradient, weights)
+
+    def restore(self, x: jax.Array) -> jax.Array:
+        """Puts x back on the equalities."""
+        return self.form.restore(jnp.where(self.scale > 0, x, self.center))
+
+    def tangent(self, covector: jax.Array) -> jax.Array:
+        """The covector less a combination of the equalities, which is constant on the set."""
+        return jax.vjp(self.restore, jnp.zeros_like(covector))[1](covector)[0]
+
+    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        """The t at which x + t·direction leaves the set."""
+        return -_largest(-term.longest_step(x, direction) for term in self.terms)
+
+    def landmark(
+        self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
+    ) -> Landmark:
+        """Factors the Hessian of Φ + ½‖stiffness·x‖² at `point`."""
+        site = Site(self.terms, point.x, point.weights, stiffness, self.scale)
+        factor = self.form.factor(site, None if previous is None else previous.factor)
+        basis = factor[0] if isinstance(self.form, Dense) else None
+        marks = tuple(term.mark(point.x, point.weights, basis) for term in self.terms)
+        return Landmark(factor, marks, *self.margins(point.x))
+
+    def exact_landmark(
+        self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
+    ) -> Landmark:
+        """As `landmark`, but with the true Hessian where a term's root only bounds it."""
+        landmark = self.landmark(point, stiffness, previous)
+        if not any(isinstance(term, LeeSidford) for term in self.terms):
+            return landmark
+        (basis,) = landmark.factor
+        gram = dot((stiffness[:, None] * basis).T, stiffness[:, None] * basis) + sum(
+            term.exact_gram(point.x, point.weights, basis) for term in self.terms
+        )
+        exact = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True)
+        return landmark._replace(factor=(exact.T,))
+
+    def whiten(self, landmark: Landmark, covector: jax.Array) -> jax.Array:
+        """A vector whose length is the covector's dual norm at the landmark."""
+        return self.form.whiten(landmark.factor, covector)
+
+    def unwhiten(self, landmark: Landmark, whitened: jax.Array) -> jax.Array:
+        """The rest of a product with the landmark's inverse Hessian."""
+        return self.form.unwhiten(landmark.factor, whitened)
+
+    def staleness(self, landmark: Landmark, point: Point) -> jax.Array:
+        """A κ such that dual norms at `point` are at most κ times the landmark's."""
+        pairs = zip(self.terms, landmark.marks, strict=True)
+        return _largest(term.staleness(point.x, point.weights, mark) for term, mark in pairs)
+
+    def margins(self, x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        """A size for each coordinate of x, and the slacks' rounding errors at that size."""
+        size = jnp.abs(x) + self.grain
+        return size, tuple(term.margin(epsilon(x) * size) for term in self.terms)
+
+    def blur(self, x: jax.Array, landmark: Landmark | None = None) -> jax.Array:
+        """The largest share of a slack that rounding could be; inf outside the set.
+
+        Below 1, x is inside in exact arithmetic, and so is every point within one epsilon of it.
+        A landmark's margins save a product with the constraints.
+        """
+        size, margins = self.margins(x) if landmark is None else (landmark.size, landmark.margins)
+        pairs = zip(self.terms, margins, strict=True)
+        growth = jnp.max(jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x) / size, 1), jnp.inf))
+        blur = growth * _largest(term.blur(x, margin) for term, margin in pairs)
+        return jnp.where(jnp.isnan(blur), jnp.inf, blur)
+
+    def violation(self, x: jax.Array) -> jax.Array:
+        """The most by which x breaks an inequality: negative strictly inside."""
+        return _largest(jnp.max(-term.slack(x)) for term in self.terms)

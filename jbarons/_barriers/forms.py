@@ -1,0 +1,220 @@
+"""Factored Hessians: dense, diagonal plus low rank, and a spectraplex's.
+
+A form also owns the set's equalities. With K the inverse Hessian on their null space, `whiten`
+and `unwhiten` split K in two: K·r = unwhiten(whiten(r)), and ‖whiten(r)‖ is r's dual local norm.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.linalg import solve_triangular
+from scipy import sparse
+
+from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
+from jbarons._barriers.log_det import LogDet
+from jbarons._barriers.term import Term
+
+Factor = tuple[jax.Array, ...]
+
+
+class Site(NamedTuple):
+    """Where a Hessian is wanted: that of Σ terms + ½‖stiffness·x‖², at x."""
+
+    terms: tuple[Term, ...]
+    x: jax.Array
+    weights: jax.Array
+    stiffness: jax.Array
+    scale: jax.Array
+
+
+class Form:
+    """How a barrier's Hessian is factored and applied."""
+
+    def refresh_cost(self) -> float:
+        """A factorisation's cost in Newton steps. At 1 or less it is redone on every round."""
+        return 0.0
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        raise NotImplementedError
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def restore(self, x: jax.Array) -> jax.Array:
+        """Puts x back on the equalities, so that rounding errors do not add up."""
+        raise NotImplementedError
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        """How far x is from each equality."""
+        raise NotImplementedError
+
+    def equations(self, size: int) -> tuple[Any, np.ndarray]:
+        """The equalities as a host matrix and its right-hand side."""
+        raise NotImplementedError
+
+
+@pytree
+class Equalities:
+    """matrix·x = target, with independent rows. matrix·inverseᵀ = I."""
+
+    matrix: Data
+    target: Data
+    inverse: Data
+
+
+class _WithEqualities(Form):
+    equalities: Equalities | None
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        if self.equalities is None:
+            return jnp.zeros(0, x.dtype)
+        return jnp.sum(self.equalities.matrix * x, axis=1) - self.equalities.target
+
+    def restore(self, x: jax.Array) -> jax.Array:
+        return x if self.equalities is None else x - dot(self.residual(x), self.equalities.inverse)
+
+    def equations(self, size: int) -> tuple[Any, np.ndarray]:
+        if self.equalities is None:
+            return np.zeros((0, size)), np.zeros(0)
+        return self.equalities.matrix, self.equalities.target
+
+
+@pytree
+class Dense(_WithEqualities):
+    """K = W·Wᵀ. `basis` is the W of the set's centre."""
+
+    basis: Data
+    equalities: Equalities | None
+
+    def refresh_cost(self) -> float:
+        return max(2.0, self.basis.shape[-1] / 8)
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        # Near a facet the Hessian's condition number is far beyond float32. Seen through the
+        # previous W it is small, so each factorisation corrects the one before.
+        size, shift = self.basis.shape[1], 8 * epsilon(site.x)
+
+        def correct(carry: tuple) -> tuple:
+            basis, _, passes = carry
+            if self.equalities is not None:
+                basis -= dot(self.equalities.inverse.T, dot(self.equalities.matrix, basis))
+            stiff = site.stiffness[:, None] * basis
+            gram = dot(stiff.T, stiff) + sum(
+                term.gram(site.x, site.weights, basis) for term in site.terms
+            )
+            unit = jax.lax.rsqrt(jnp.diag(gram))
+            # A pass that fails is repeated with a larger shift.
+            damping = shift * size**0.5 * (1 + 30 * passes)
+            lower = jnp.linalg.cholesky(
+                gram * unit * unit[:, None] + damping * jnp.eye(size, dtype=gram.dtype)
+            )
+            weakest = jnp.min(jnp.diag(lower)) ** 2
+            better = solve_triangular(lower, (basis * unit).T, lower=True).T
+            accurate = weakest > jnp.minimum(1000 * damping, 0.1)
+            return jnp.where(jnp.all(jnp.isfinite(better)), better, basis), accurate, passes + 1
+
+        start = (self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0]))
+        return (jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 5), correct, start)[0],)
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        return dot(covector, factor[0])
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        return dot(factor[0], whitened)
+
+
+def diagonal_widths(site: Site) -> jax.Array:
+    """D^-½ for the diagonal part D of the Hessian; 0 for a fixed variable."""
+    diagonals = [term.root(site.x, site.weights).diagonal for term in site.terms]
+    parts = [site.stiffness, *(diagonal for diagonal in diagonals if diagonal is not None)]
+    total = jnp.asarray(sum((part * site.scale) ** 2 for part in parts))
+    return site.scale * reciprocal(jnp.sqrt(total))
+
+
+@pytree
+class LowRank(_WithEqualities):
+    """A diagonal D plus k rows R, and equalities E; `rank` counts the rows of both.
+
+    Each row of R gets a slack variable, which makes it one more equality. Whitening then scales
+    by D^-½ and projects on the null space, through an orthonormal basis of the equalities.
+    """
+
+    equalities: Equalities | None
+    rank: int = static()
+
+    def refresh_cost(self) -> float:
+        return self.rank / 4
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        widths = diagonal_widths(site)
+        if self.rank == 0:
+            return (widths,)
+        roots = [term.root(site.x, site.weights).rows for term in site.terms]
+        blocks = [rows for rows in roots if rows is not None]
+        slacks = sum(len(rows) for rows in blocks)
+        blocks += [] if self.equalities is None else [self.equalities.matrix]
+        normals = jnp.concatenate(blocks) * widths
+        normals = jnp.concatenate([normals, jnp.eye(self.rank, slacks, dtype=widths.dtype)], axis=1)
+        if self.rank > 1:
+            return widths, jnp.linalg.qr(normals.T)[0].T
+        normals /= jnp.max(jnp.abs(normals))
+        return widths, normals / jnp.linalg.norm(normals)
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        whitened = factor[0] * covector
+        if self.rank == 0:
+            return whitened
+        normals = factor[1]
+        whitened = jnp.pad(whitened, (0, normals.shape[1] - covector.size))
+        for _ in range(2):  # The normal part can be 10⁶ times the rest: one pass leaves too much.
+            if self.rank == 1:
+                whitened -= normals[0] * jnp.sum(normals[0] * whitened)
+            else:
+                whitened -= dot(dot(normals, whitened), normals)
+        return whitened
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        return factor[0] * whitened[: factor[0].size]
+
+
+@pytree
+class Spectral(Form):
+    """Symmetric matrices of trace 1 under −log det, whose Hessian is diagonal in X's eigenbasis."""
+
+    term: LogDet
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        values, vectors = self.term.spectrum(site.x)
+        return jax.lax.rsqrt(1 / (values * values[:, None]) + site.stiffness[0] ** 2), vectors
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        widths, vectors = factor
+        whitened = widths * dot(dot(vectors.T, self.term.matrix(covector)), vectors)
+        normal = jnp.diag(jnp.diag(widths) / jnp.linalg.norm(jnp.diag(widths)))
+        for _ in range(2):
+            whitened -= normal * jnp.sum(normal * whitened)
+        return whitened.ravel()
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        widths, vectors = factor
+        return dot(dot(vectors, widths * self.term.matrix(whitened)), vectors.T).ravel()
+
+    def restore(self, x: jax.Array) -> jax.Array:
+        matrix, n = self.term.matrix(x), self.term.n
+        return (matrix + (1 - jnp.trace(matrix)) / n * jnp.eye(n, dtype=x.dtype)).ravel()
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        square = x.reshape(self.term.n, self.term.n)
+        return jnp.append((square - square.T).ravel(), jnp.trace(square) - 1)
+
+    def equations(self, size: int) -> tuple[Any, np.ndarray]:
+        n, identity = self.term.n, sparse.eye_array(size, format="csr")
+        i, j = np.triu_indices(n, 1)
+        trace = sparse.csr_array(np.eye(n).reshape(1, -1))
+        matrix = sparse.vstack([trace, identity[i * n + j] - identity[j * n + i]])
+        return matrix, np.eye(1, matrix.shape[0])[0]

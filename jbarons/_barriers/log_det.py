@@ -1,0 +1,63 @@
+"""The log-determinant barrier of positive definite matrices."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons._barriers.arrays import Data, dot, pytree, static
+from jbarons._barriers.term import Root, Term, first_crossing
+
+
+@pytree
+class LogDet(Term):
+    """x, read as an n×n matrix, has a positive definite symmetric part."""
+
+    n: int = static()
+
+    @property
+    def nu(self) -> Data:
+        return self.n
+
+    def inner_point(self, size: int) -> Data:
+        return np.eye(self.n).ravel()
+
+    def matrix(self, x: jax.Array) -> jax.Array:
+        square = x.reshape(self.n, self.n)
+        return (square + square.T) / 2
+
+    def spectrum(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jnp.linalg.eigh(self.matrix(x))
+
+    def _whitener(self, x: jax.Array) -> jax.Array:
+        values, vectors = self.spectrum(x)
+        return vectors * jax.lax.rsqrt(values)
+
+    def _whiten(self, x: jax.Array, columns: jax.Array) -> jax.Array:
+        w = self._whitener(x)
+        return jax.vmap(lambda v: dot(dot(w.T, self.matrix(v)), w).ravel(), 1, 1)(columns)
+
+    def value(self, x: jax.Array, weights: Any) -> jax.Array:
+        return -jnp.sum(jnp.log(self.slack(x)))
+
+    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
+        w = self._whitener(x)
+        return -dot(w, w.T).ravel()
+
+    def root(self, x: jax.Array, weights: Any) -> Root:
+        return Root(rows=self._whiten(x, jnp.eye(x.size, dtype=x.dtype)))
+
+    def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
+        rows = self._whiten(x, basis)
+        return dot(rows.T, rows)
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return self.spectrum(x)[0]
+
+    def margin(self, error: jax.Array) -> jax.Array:
+        return 3 * jnp.linalg.norm(error)  # Once for x, twice for the eigensolver.
+
+    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        change = self._whiten(x, direction[:, None])
+        return first_crossing(-jnp.linalg.eigvalsh(self.matrix(change)))

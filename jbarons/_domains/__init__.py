@@ -1,0 +1,1 @@
+"""Sets as users state them, checked and reduced once on the host."""

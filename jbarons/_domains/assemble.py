@@ -1,0 +1,203 @@
+"""Makes a barrier from any mix of constraints, in the cheapest form that their structure allows."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Dense, Equalities, LowRank
+from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._barriers.linear import Bounds, Rows
+from jbarons._barriers.term import Term
+from jbarons._domains import presolve
+from jbarons._domains.degeneracy import expose_equalities
+from jbarons._domains.domain import Domain
+from jbarons._domains.host import MAX_DENSE_VARIABLES, EmptySetError, check_entries, double
+from jbarons._domains.interior import Metric, Objective, find_center, find_inside, null_basis
+from jbarons._domains.lewis import lewis_center
+from jbarons._domains.pieces import Interval, Piece, curved_piece
+from jbarons._domains.system import LinearSystem, bounds_as_rows
+
+_TINY = 1e-30
+
+
+class Layout(NamedTuple):
+    """A reduced system, the objective whose minimiser is its centre, and a first metric."""
+
+    system: LinearSystem
+    objective: Objective
+    metric: Metric
+    rank: int
+
+
+def assemble(
+    system: LinearSystem,
+    curved: Sequence[Term],
+    shape: tuple[int, ...],
+    kind: str,
+    *,
+    guess: np.ndarray | None = None,
+    unit: np.ndarray | None = None,
+    lewis: bool = False,
+    p: float | None = None,
+    dense: bool | None = None,
+) -> Domain:
+    """The domain of a linear system and some curved terms. Raises EmptySetError.
+
+    Args:
+        guess: Where the search for a point inside starts.
+        unit: A typical size for each variable.
+        lewis: Whether the linear part gets the Lee–Sidford barrier, with the exponent `p`.
+        dense: Overrides the choice between a dense Hessian and a diagonal plus low rank.
+    """
+    unit = presolve.typical_sizes(system) if unit is None else unit
+    guess = np.zeros_like(unit) if guess is None else guess
+    reduced, x = _relative_interior(system, unit, guess)
+    layout = _lay_out(reduced, curved, guess, True if lewis else dense)
+    system, objective, metric, rank = layout
+    if curved:
+        x = _meet_curved(objective, x, metric)
+
+    # An unbounded set has no centre. A pull towards the origin gives it one.
+    centered = find_center(objective, x, metric)
+    bounded = centered is not None
+    if centered is None:
+        objective = objective._replace(pull=1.0)
+        centered = find_center(objective, x, metric)
+    if centered is None:
+        raise ValueError("The set is too thin to be centred in float64: rescale its variables")
+    x, metric = centered
+
+    dim = int(np.sum(objective.unit > 0)) - len(system.b_eq)
+    terms = [*_linear_terms(system, pairwise=metric.basis is None), *curved] or [_bounds(system)]
+    nu = max(1.0, sum(float(term.nu) for term in terms))
+    # The set lies within its Dikin ellipsoid at the centre, blown up by ν + 2√ν.
+    diameter = 2.1 * (nu + 2 * nu**0.5) * metric.scale() if bounded else np.inf
+    diameter = np.minimum(diameter, system.upper - system.lower)
+    weights = np.ones(1)
+    if lewis and dim:
+        term, x, metric, weights = _lee_sidford(system, objective, x, metric, len(curved), p)
+        terms, nu = [term, *curved], dim + sum(float(other.nu) for other in curved)
+
+    scale = metric.scale()
+    equalities = presolve.equalities(system, scale)
+    form = LowRank(equalities, rank) if metric.basis is None else Dense(metric.basis, equalities)
+    grain = _grain(x, scale, equalities)
+    barrier = Barrier(
+        tuple(terms), form, x, scale, grain, diameter, weights, np.float64(nu), bounded
+    )
+    return Domain(barrier, shape, dim, kind)
+
+
+def _relative_interior(
+    system: LinearSystem, unit: np.ndarray, guess: np.ndarray
+) -> tuple[presolve.Reduced, np.ndarray]:
+    """The system with all its equalities explicit, and a point strictly inside the rest."""
+    reduced = presolve.presolve(system, unit)
+    x = _inner_point(reduced, guess, 1e-6)
+    if x is not None:
+        rows = bounds_as_rows(reduced.system)
+        if np.all(rows.b_ub - rows.A_ub @ x > 1e-8 * (abs(rows.A_ub) @ (np.abs(x) + unit))):
+            return reduced, x
+    system, guess = expose_equalities(reduced)
+    reduced = presolve.presolve(system, unit)
+    x = _inner_point(reduced, guess, 1e-13)
+    if x is None:
+        raise EmptySetError
+    return reduced, x
+
+
+def _inner_point(reduced: presolve.Reduced, guess: np.ndarray, shrink: float) -> np.ndarray | None:
+    (*_, lower, upper), unit = reduced
+    inset = np.minimum(unit, (upper - lower) / 2)
+    x = np.where((lower < guess) & (guess < upper), guess, guess.clip(lower + inset, upper - inset))
+    # Free variables get their diagonal from the search's own pull.
+    few = len(reduced.system.b_ub) + len(reduced.system.b_eq) < len(unit) / 2
+    _, objective, metric, _ = _lay_out(reduced, (), guess, dense=not few)
+    return find_inside(objective, x, metric, shrink)
+
+
+def _meet_curved(objective: Objective, x: np.ndarray, metric: Metric) -> np.ndarray:
+    inside = find_inside(objective, x, metric, 1e-12)
+    if inside is None:
+        raise EmptySetError
+    return inside
+
+
+def _lay_out(
+    reduced: presolve.Reduced, curved: Sequence[Term], guess: np.ndarray, dense: bool | None
+) -> Layout:
+    system, unit = reduced
+    free = unit > 0
+    bounds = _bounds(system)
+    pieces = [Piece(Interval(bounds.lower, bounds.upper))]
+    if len(system.b_ub):
+        pieces.append(Piece(Interval(0.0, np.inf), -system.A_ub.toarray(), system.b_ub))
+    pieces += [curved_piece(term) for term in curved]
+
+    with double():
+        roots = [jax.eval_shape(lambda x, t=term: t.root(x, None), unit) for term in curved]
+    rank = len(system.b_ub) + len(system.b_eq)
+    rank += sum(root.rows.shape[0] for root in roots if root.rows is not None)
+    check_entries(rank * len(unit), "The Hessian")
+    diagonal = any(root.diagonal is not None for root in roots) or bool(
+        np.all(np.isfinite(system.lower) | np.isfinite(system.upper))
+    )
+    if dense is None:
+        dense = not (diagonal and rank <= max(2, free.sum() / 4))
+        dense &= not (diagonal and free.sum() > MAX_DENSE_VARIABLES)
+    dense &= bool(free.any())
+    if dense and free.sum() > MAX_DENSE_VARIABLES:
+        raise ValueError(
+            f"{free.sum()} variables are past the size limit of {MAX_DENSE_VARIABLES} for a dense "
+            "Hessian: give every variable a bound, or split the set into a tree of domains"
+        )
+    equalities = presolve.equalities(system, unit)
+    origin = guess.clip(system.lower, system.upper)
+    metric = Metric(null_basis(equalities, unit) if dense else None)
+    return Layout(system, Objective(pieces, equalities, unit, origin), metric, rank)
+
+
+def _bounds(system: LinearSystem) -> Bounds:
+    fixed = system.lower == system.upper
+    return Bounds(np.where(fixed, -np.inf, system.lower), np.where(fixed, np.inf, system.upper))
+
+
+def _linear_terms(system: LinearSystem, pairwise: bool) -> list[Term]:
+    bounds = _bounds(system)
+    rows = [Rows(system.A_ub.toarray(), system.b_ub, pairwise)] if len(system.b_ub) else []
+    return [*rows, bounds] if bounds.nu else [*rows]
+
+
+def _lee_sidford(
+    system: LinearSystem,
+    objective: Objective,
+    x: np.ndarray,
+    metric: Metric,
+    curved: int,
+    p: float | None,
+) -> tuple[LeeSidford, np.ndarray, Metric, np.ndarray]:
+    check_entries((len(system.b_ub) + 2 * len(x)) * len(x), "The rows and bounds")
+    matrix, limit = presolve.scale_rows(*bounds_as_rows(system)[:2], objective.unit)
+    rows = Rows(matrix.toarray(), limit)
+    reduced = rows.matrix @ metric.basis
+    relative = reduced / (limit - rows.matrix @ x)[:, None]
+    if np.linalg.matrix_rank(relative) < reduced.shape[1]:
+        raise ValueError(
+            "The polytope is unbounded along a whole line, where the Lee–Sidford barrier is not "
+            "defined: bound the free variables, or use barrier='log' with a radius"
+        )
+    p = max(4.0, float(np.log(len(limit)))) if p is None else p
+    others = objective.pieces[len(objective.pieces) - curved :]
+    pieces = [Piece(Interval(0.0, np.inf), -rows.matrix, limit), *others]
+    x, metric, weights = lewis_center(objective._replace(pieces=pieces), x, metric, reduced, p)
+    return LeeSidford(rows, rows.matrix @ metric.basis, p), x, metric, weights
+
+
+def _grain(x: np.ndarray, scale: np.ndarray, equalities: Equalities | None) -> np.ndarray:
+    if equalities is None:
+        return np.maximum(scale, _TINY)
+    sums = np.abs(equalities.matrix) @ (np.abs(x) + scale)
+    return np.maximum(scale + np.linalg.norm(sums[:, None] * equalities.inverse, axis=0), _TINY)

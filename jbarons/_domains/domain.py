@@ -1,0 +1,132 @@
+"""The class of all sets."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons._barriers.arrays import cast, pytree, static
+from jbarons._barriers.barrier import Barrier
+from jbarons._domains.host import double
+
+
+@pytree
+class Domain:
+    """A convex set with its barrier. Functions such as `polytope` and `ball` make one.
+
+    A domain is a pytree: it can be an argument of a jitted function, and domains of one structure
+    can be stacked and vmapped.
+
+    Attributes:
+        shape: A point's shape. It is () for a box with scalar bounds, which fits any shape.
+        dim: The dimension of the set, which equalities lower.
+        kind: The name of the function that made it, such as ``"simplex"``.
+
+    Example:
+        >>> domain = jbarons.simplex(2)
+        >>> domain.center.tolist(), domain.dim, bool(domain.contains([0.25, 0.75]))
+        ([0.5, 0.5], 1, True)
+    """
+
+    _barrier: Barrier
+    shape: tuple[int, ...] = static()
+    dim: int = static()
+    kind: str = static()
+    _axis: int | None = static(None)
+
+    @property
+    def barrier(self) -> Barrier:
+        return self._barrier
+
+    @property
+    def center(self) -> jax.Array:
+        """The barrier's minimiser, or some point well inside if the set is unbounded."""
+        center = jnp.asarray(self._barrier.center, float)
+        return center.reshape(center.shape[:-1] + self.shape)
+
+    @property
+    def nu(self) -> Any:
+        """The barrier parameter ν."""
+        return self._barrier.nu
+
+    @property
+    def concordance(self) -> float:
+        """The barrier's self-concordance constant M."""
+        return self._barrier.concordance
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the set is bounded. If not, an optimizer on it needs a `radius`."""
+        return self._barrier.bounded
+
+    def violation(self, x: Any) -> np.ndarray:
+        """The most by which x breaks an inequality: negative strictly inside.
+
+        It is computed on the host in float64, with each linear row scaled to about unit length.
+        Leading axes of x are batch axes.
+        """
+        return self._judge(_violation, x)
+
+    def residual(self, x: Any) -> np.ndarray:
+        """The most by which x breaks an equality, judged as by `violation`."""
+        return self._judge(_residual, x)
+
+    def contains(self, x: Any) -> np.ndarray:
+        """Whether x is strictly inside, and on the equalities to the rounding of its dtype."""
+        x = np.asarray(x)
+        eps = float(jnp.finfo(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float).eps)
+        return (self.violation(x) < 0) & (self._judge(_displacement, x) <= 32 * eps)
+
+    def _judge(self, measure: Callable, x: Any) -> np.ndarray:
+        points = np.asarray(x, np.float64)
+        if self._axis is not None:
+            points = np.moveaxis(points, self._axis, -1)
+        split = points.ndim - len(self.shape)
+        if split < 0 or points.shape[split:] != self.shape:
+            raise ValueError(f"x has shape {points.shape}, but a point has shape {self.shape}")
+        with double():
+            flat = points.reshape(-1, math.prod(self.shape))
+            values = jax.vmap(measure, (None, 0))(cast(self._barrier, np.float64), flat)
+            return np.asarray(values).reshape(points.shape[:split])[()]
+
+    def __repr__(self) -> str:
+        text = f"{self.kind}(shape={self.shape}, dim={self.dim})"
+        return text if self._axis is None else f"per_row({text}, axis={self._axis})"
+
+
+@jax.jit
+def _violation(barrier: Barrier, x: jax.Array) -> jax.Array:
+    return barrier.violation(x)
+
+
+@jax.jit
+def _residual(barrier: Barrier, x: jax.Array) -> jax.Array:
+    fixed = jnp.where(barrier.scale > 0, 0, x - barrier.center)
+    return jnp.max(jnp.abs(jnp.append(barrier.form.residual(x), fixed)))
+
+
+@jax.jit
+def _displacement(barrier: Barrier, x: jax.Array) -> jax.Array:
+    return jnp.max(jnp.abs(barrier.restore(x) - x) / (jnp.abs(x) + barrier.grain))
+
+
+def per_row(domain: Domain, axis: int = -1) -> Domain:
+    """Applies `domain` to each vector along `axis` of an array. Each gets a learner of its own.
+
+    Args:
+        domain: A set of vectors.
+        axis: The axis that a vector runs along: −1 for a matrix's rows, and 0 for its columns,
+            which are the neurons of a Flax kernel.
+
+    Example:
+        >>> stochastic = jbarons.per_row(jbarons.simplex(2))
+        >>> stochastic.contains([[0.25, 0.75], [0.5, 0.75]]).tolist()
+        [True, False]
+    """
+    if not isinstance(domain, Domain) or len(domain.shape) > 1 or domain._axis is not None:
+        raise ValueError(f"per_row needs a domain whose points are vectors, got {domain!r}")
+    return dataclasses.replace(domain, _axis=int(axis)) if domain.shape else domain

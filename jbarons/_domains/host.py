@@ -1,0 +1,84 @@
+"""Input checks, size limits and float64 evaluation for the work done on the host."""
+
+import contextlib
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+MAX_ENTRIES = 10**8
+MAX_DENSE_VARIABLES = 5000
+
+
+class EmptySetError(ValueError):
+    """The constraints leave no point inside."""
+
+
+@contextlib.contextmanager
+def double() -> Iterator[None]:
+    """Evaluates at once, in float64 and on the CPU. Nothing changes outside the block."""
+    cpu = jax.local_devices(backend="cpu")[0]
+    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+        yield
+
+
+def check_entries(count: int, what: str) -> None:
+    """Refuses a problem before its arrays are made."""
+    if count > MAX_ENTRIES:
+        raise ValueError(
+            f"{what} would take {count:.3g} numbers, past the size limit of {MAX_ENTRIES:.0e}: "
+            "use fewer variables or constraints, or split the set into a tree of domains"
+        )
+
+
+def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
+    """A float64 copy of `value`, which must hold real numbers."""
+    if isinstance(value, jax.core.Tracer):
+        raise ValueError(
+            f"{name} is traced, but a domain is built on the host: build it outside jit or vmap "
+            "and pass it in as an argument"
+        )
+    check_entries(getattr(value, "size", 0), name)
+    try:
+        if np.iscomplexobj(value):
+            raise TypeError("it is complex")
+        array = np.array(value, np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0].tolist())
+        where = f"{name}{list(index)}" if index else name
+        found = "NaN" if np.isnan(array[index]) else "infinite"
+        raise ValueError(f"{where} is {found}: replace it with a finite number")
+    return array
+
+
+def positive_number(value: Any, name: str) -> np.ndarray:
+    """A finite scalar above 0."""
+    array = real_array(value, name)
+    if array.ndim or array <= 0:
+        raise ValueError(f"{name} must be a positive number, got {value}")
+    return array
+
+
+def positive_integer(value: Any, name: str) -> int:
+    """A whole number above 0."""
+    if not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a positive integer, got {value!r}")
+    return int(value)
+
+
+def point_shape(dim: Any) -> tuple[int, ...]:
+    """The shape that `dim` stands for: a length, or a tuple of them."""
+    lengths = dim if isinstance(dim, tuple | list) else (dim,)
+    shape = tuple(positive_integer(length, "dim") for length in lengths)
+    check_entries(int(np.prod(shape, dtype=object)), "A point")
+    return shape
+
+
+def constant(value: Any, *shape: int) -> np.ndarray:
+    """An array of one value, which takes no memory here or in a compiled program."""
+    return np.broadcast_to(np.asarray(value, np.float64), shape)

@@ -1,0 +1,1 @@
+"""Centering and the landmark rule."""

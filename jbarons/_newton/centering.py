@@ -1,0 +1,220 @@
+"""Follows the minimiser of a barrier plus a tilt, with a Hessian from the last landmark.
+
+The landmark's inverse Hessian is a preconditioner. A round takes one step along its direction,
+at a length that earlier steps have calibrated; that is nearly always enough. Further steps count
+as debt, and the landmark moves once the debt has reached the cost of moving it.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.arrays import dot, norm, reciprocal, select
+from jbarons._barriers.barrier import Barrier, Landmark, Point
+from jbarons._newton.lanes import lazy_cond
+
+_MAX_STEPS = 50
+_STALL_STEPS = 4  # Steps within one round after which a landmark is replaced, debt or no debt.
+_MAX_STALENESS = 4.0
+_MAX_TRUE_DECREMENT = 0.9  # The certificate needs less than 1.
+_TO_BOUNDARY = 0.9
+
+
+class Potential(NamedTuple):
+    """Φ(y) + ⟨tilt, y⟩ + ½·(ridge·‖y − origin‖² + damping·‖(y − origin)/scale‖²)."""
+
+    tilt: jax.Array
+    origin: jax.Array
+    ridge: jax.Array
+    damping: jax.Array
+
+    def stiffness(self, barrier: Barrier) -> jax.Array:
+        """The root of the quadratic's diagonal."""
+        inverse = reciprocal(barrier.scale)
+        return inverse * jnp.sqrt(self.damping + self.ridge * barrier.scale * barrier.scale)
+
+    def gradient(self, barrier: Barrier, point: Point) -> jax.Array:
+        inverse, shift = reciprocal(barrier.scale), point.x - self.origin
+        quadratic = self.ridge * shift + self.damping * (shift * inverse) * inverse
+        return point.gradient + self.tilt + quadratic
+
+
+class NewtonState(NamedTuple):
+    """The iterate and its landmark.
+
+    Attributes:
+        damping: The potential's damping when the landmark was set.
+        length: The step length that suits the landmark's direction; 1 when it is fresh.
+        debt: Extra steps taken since the landmark was set.
+        decrement: A bound on the true Newton decrement at the point.
+        blur: The largest share of a slack that rounding could be.
+    """
+
+    point: Point
+    landmark: Landmark
+    damping: jax.Array
+    length: jax.Array
+    debt: jax.Array
+    decrement: jax.Array
+    blur: jax.Array
+
+
+class Search(NamedTuple):
+    """One round's work so far. `residual` is the potential's gradient, whitened."""
+
+    state: NewtonState
+    residual: jax.Array
+    staleness: jax.Array
+    steps: jax.Array
+    age: jax.Array
+    refreshed: jax.Array
+    blocked: jax.Array
+    centered: jax.Array
+
+
+class _Task(NamedTuple):
+    barrier: Barrier
+    potential: Potential
+    tolerance: jax.Array
+    active: jax.Array
+
+
+def start(barrier: Barrier, point: Point, potential: Potential) -> NewtonState:
+    """A state at `point`, which is its own landmark."""
+    landmark = barrier.landmark(point, potential.stiffness(barrier))
+    zero = jnp.zeros_like(potential.damping)
+    return NewtonState(
+        point, landmark, potential.damping, zero + 1, zero, zero, barrier.blur(point.x, landmark)
+    )
+
+
+def recenter(
+    barrier: Barrier,
+    state: NewtonState,
+    potential: Potential,
+    active: jax.Array,
+    tolerance: float,
+    fresh: bool,
+) -> Search:
+    """One round: steps until the decrement is under `tolerance`. `fresh` forces a refresh.
+
+    The point stays where it is unless `active`.
+    """
+    task = _Task(barrier, potential, jnp.asarray(tolerance, state.length.dtype), active)
+    lazy = barrier.refresh_cost > 1
+    search = _begin(state, task)
+    if fresh or not lazy:
+        search = _refresh(search, task)
+    search = _step(search, task, careful=False)
+    if lazy:
+        return lazy_cond(~search.centered, _iterate, search, task)
+    return _iterate(search, task)
+
+
+def center(barrier: Barrier, state: NewtonState, potential: Potential, tolerance: float) -> Search:
+    """As `recenter`, for a minimiser that is far away."""
+    task = _Task(barrier, potential, jnp.asarray(tolerance, state.length.dtype), jnp.ones((), bool))
+    return _iterate(_begin(state._replace(debt=state.debt + jnp.inf), task), task)
+
+
+def _begin(state: NewtonState, task: _Task) -> Search:
+    residual = task.barrier.whiten(
+        state.landmark, task.potential.gradient(task.barrier, state.point)
+    )
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    return Search(state, residual, jnp.full_like(state.length, jnp.inf), zero, zero, no, no, no)
+
+
+def _iterate(search: Search, task: _Task) -> Search:
+    def body(search: Search) -> Search:
+        if task.barrier.refresh_cost <= 1:
+            return _step(_refresh(search, task), task, careful=True)
+        search = search._replace(state=search.state._replace(debt=search.state.debt + 1))
+        due = (
+            (search.state.debt >= task.barrier.refresh_cost)
+            | (search.age >= _STALL_STEPS)
+            | (jnp.isfinite(search.staleness) & (search.staleness > _MAX_STALENESS))
+        )
+        return _step(lazy_cond(due, _refresh, search, task), task, careful=True)
+
+    def unfinished(search: Search) -> jax.Array:
+        return ~search.centered & ~search.blocked & (search.steps < _MAX_STEPS)
+
+    return jax.lax.while_loop(unfinished, body, search)
+
+
+def _refresh(search: Search, task: _Task) -> Search:
+    """Makes the current point the landmark."""
+    barrier, potential, state = task.barrier, task.potential, search.state
+    landmark = barrier.landmark(state.point, potential.stiffness(barrier), state.landmark)
+    # Where the factored matrix only bounds the Hessian, the calibrated length still applies.
+    exact = barrier.concordance == 1
+    state = state._replace(
+        landmark=landmark,
+        damping=potential.damping,
+        length=jnp.ones_like(state.length) if exact else state.length,
+        debt=jnp.zeros_like(state.debt),
+    )
+    return search._replace(
+        state=state,
+        residual=barrier.whiten(landmark, potential.gradient(barrier, state.point)),
+        staleness=jnp.ones_like(search.staleness),
+        age=jnp.zeros_like(search.age),
+        refreshed=jnp.ones_like(search.refreshed),
+    )
+
+
+def _step(search: Search, task: _Task, careful: bool) -> Search:
+    """Tries one step, and keeps it if it is inside and has not overshot by much.
+
+    A careful step first measures the way to the boundary. The trial's slacks are computed
+    afresh either way, so that no error is carried from point to point.
+    """
+    barrier, potential, state = task.barrier, task.potential, search.state
+    direction = -barrier.unwhiten(state.landmark, search.residual)
+    length = state.length
+    if careful:
+        length = jnp.minimum(length, _TO_BOUNDARY * barrier.longest_step(state.point.x, direction))
+    trial = barrier.evaluate(
+        barrier.restore(state.point.x + length * direction), state.point.weights
+    )
+    blur = barrier.blur(trial.x, state.landmark)
+    residual = barrier.whiten(state.landmark, potential.gradient(barrier, trial))
+    staleness = jnp.maximum(
+        barrier.staleness(state.landmark, trial),
+        jnp.sqrt((1 + state.damping) / (1 + potential.damping)),
+    )
+    decrement = norm(residual)
+
+    # The potential's downward slope along the direction, before and after.
+    before, after = dot(search.residual, search.residual), dot(search.residual, residual)
+    noise = blur * jnp.sqrt(barrier.nu) / 8
+    inside = (blur < 1) & jnp.isfinite(decrement) & task.active
+    centered = (
+        inside
+        & (decrement <= task.tolerance + noise)
+        & (staleness * decrement <= _MAX_TRUE_DECREMENT + noise)
+        & (staleness <= _MAX_STALENESS)
+    )
+    accepted = centered | (inside & (after >= -0.5 * before))
+
+    # The secant rule, trusted as far as the step stood out from rounding.
+    secant = length * jnp.clip(before / jnp.maximum(before - after, 1e-30), 0.25, 2)
+    trust = jnp.where(centered, 0.5, 1) * before / (before + (0.01 + noise) ** 2)
+    calibrated = jnp.where(inside, state.length + trust * (secant - state.length), state.length)
+    if careful:
+        calibrated = jnp.where(accepted, calibrated, jnp.where(inside, secant, length / 4))
+        calibrated = jnp.where(accepted & (length < state.length), state.length, calibrated)
+
+    moved = state._replace(point=trial, decrement=staleness * decrement, blur=blur)
+    state = select(accepted, moved, state._replace(decrement=jnp.full_like(decrement, jnp.inf)))
+    return search._replace(
+        state=state._replace(length=jnp.minimum(calibrated, _MAX_STALENESS)),
+        residual=jnp.where(accepted, residual, search.residual),
+        staleness=jnp.where(accepted, staleness, search.staleness),
+        steps=search.steps + 1,
+        age=search.age + 1,
+        blocked=careful & ~inside & (state.blur > 0.05),
+        centered=centered | ~task.active,
+    )

@@ -1,0 +1,88 @@
+"""A `lax.cond` that stays lazy under `vmap`.
+
+`vmap` turns `lax.cond` into a select, so every lane would pay for the rare branch on every
+round. The batching rule here visits only the lanes whose condition holds.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+T = TypeVar("T")
+Axes = tuple[tuple[bool, ...], ...]
+
+
+def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context: Any) -> T:
+    """`fn(value, context)` if `condition`, else `value`. `fn` must close over no traced array."""
+    values, value_tree = jax.tree.flatten(value)
+    contexts, context_tree = jax.tree.flatten(context)
+
+    @jax.jit  # Traced once, however many batching rules ask for it.
+    def branch(values: list, contexts: list) -> list:
+        return jax.tree.leaves(fn(value_tree.unflatten(values), context_tree.unflatten(contexts)))
+
+    run = _batched(branch, ((),) * len(contexts))
+    return value_tree.unflatten(run(condition, values, contexts))
+
+
+def chunk_size(lanes: int) -> int:
+    """How many lanes to visit at once: an accelerator is idle on one."""
+    return 1 if jax.default_backend() == "cpu" else min(lanes, max(8, lanes // 8))
+
+
+def _batched(branch: Callable, axes: Axes) -> Callable:
+    """The conditional under some `vmap`s. `axes` says which of them each context array has."""
+
+    @custom_vmap
+    def run(condition: jax.Array, values: list, contexts: list) -> list:
+        if condition.ndim == 0:
+            return jax.lax.cond(condition, branch, lambda values, _: values, values, contexts)
+        return _visit(branch, axes, condition, values, contexts)
+
+    @run.def_vmap
+    def add_axis(size: int, mapped: list, condition: jax.Array, values: list, contexts: list):  # type: ignore[no-untyped-def]
+        def spread(array: jax.Array, has_axis: bool) -> jax.Array:
+            return array if has_axis else jnp.broadcast_to(array, (size, *jnp.shape(array)))
+
+        more = tuple((new, *old) for new, old in zip(mapped[2], axes, strict=True))
+        values = jax.tree.map(spread, values, mapped[1])
+        result = _batched(branch, more)(spread(condition, mapped[0]), values, contexts)
+        return result, [True] * len(result)
+
+    return run
+
+
+def _visit(
+    branch: Callable, axes: Axes, condition: jax.Array, values: list, contexts: list
+) -> list:
+    shape, lanes = condition.shape, math.prod(condition.shape)
+    chunk = chunk_size(lanes)
+
+    def one_lane(lane: jax.Array, values: list) -> list:
+        index = jnp.unravel_index(lane, shape)
+        own = [
+            array[tuple(i for i, has in zip(index, mask, strict=True) if has)]
+            if any(mask)
+            else array
+            for array, mask in zip(contexts, axes, strict=True)
+        ]
+        return branch([value[lane] for value in values], own)
+
+    def visit(carry: tuple) -> tuple:
+        waiting, values = carry
+        if chunk == 1:
+            index = jnp.argmax(waiting)
+            results = one_lane(index, values)
+        else:  # A short last chunk repeats its first lane.
+            index = jnp.flatnonzero(waiting, size=chunk, fill_value=jnp.argmax(waiting))
+            results = jax.vmap(one_lane, (0, None))(index, values)
+        values = [value.at[index].set(new) for value, new in zip(values, results, strict=True)]
+        return waiting.at[index].set(False), values
+
+    flat = [value.reshape(lanes, *value.shape[len(shape) :]) for value in values]
+    flat = jax.lax.while_loop(lambda carry: carry[0].any(), visit, (condition.ravel(), flat))[1]
+    return [new.reshape(old.shape) for new, old in zip(flat, values, strict=True)]

@@ -1,0 +1,1 @@
+"""The optax face: pytrees, dtypes and step sizes."""

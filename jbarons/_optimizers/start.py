@@ -1,0 +1,81 @@
+"""Starts a learner from the user's parameters, wherever they are.
+
+A linear term added to the barrier makes the start its minimiser. Close to a facet that term is
+huge and would hold the learner there, so only the part that suits a point further in is kept for
+good. The rest, the excess, is halved on every round.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.arrays import dot, select
+from jbarons._barriers.barrier import Barrier, Point
+from jbarons._newton.centering import NewtonState, Potential, center
+from jbarons._optimizers.certificate import central_gap
+
+_MAX_GAUGE = 0.9  # The share of the way to the boundary at which a start counts as close.
+_MAX_BLUR = 0.25
+_PULLS = 5  # A start outside pulls on the centre with the strengths 1, 10, ..., 10⁴.
+
+
+class Anchor(NamedTuple):
+    """What ties a learner to its start.
+
+    Attributes:
+        start: The first point inside.
+        tilt: The lasting part of the linear term.
+        excess: Its fading part.
+        reach: At least ⟨tilt, u − centre⟩ for every u in the set.
+    """
+
+    start: jax.Array
+    tilt: jax.Array
+    excess: jax.Array
+    reach: jax.Array
+
+
+def at_center(barrier: Barrier, point: Point) -> Anchor:
+    """The anchor of a start at the centre, which in an unbounded set minimises nothing."""
+    zeros = jnp.zeros_like(point.x)
+    return Anchor(point.x, zeros if barrier.bounded else -point.gradient, zeros, zeros[0])
+
+
+def relocate(
+    value: tuple[NewtonState, Anchor], context: tuple[Barrier, jax.Array]
+) -> tuple[NewtonState, Anchor]:
+    """Moves a new learner from the centre to `params`, or to a point inside that is near them."""
+    (home, _), (barrier, params) = value, context
+    middle, weights = home.point.x, home.point.weights
+    zero = jnp.zeros_like(home.length)
+    wanted = barrier.restore(jnp.where(jnp.isfinite(params), params, middle))
+    inside = barrier.blur(wanted) < jnp.maximum(_MAX_BLUR, home.blur)
+
+    def lasting_tilt(x: jax.Array) -> jax.Array:
+        share = jnp.minimum(1, _MAX_GAUGE * barrier.longest_step(middle, x - middle))
+        return -barrier.evaluate(middle + share * (x - middle), weights).gradient
+
+    # One loop serves two ends, so that Newton's method is compiled once. Its first stages follow
+    # the pull of a start outside. The last minimises Φ − ⟨tilt, ·⟩, which bounds the reach.
+    def stage(carry: tuple) -> tuple:
+        number, state, x, _ = carry
+        last, tilt = number == _PULLS, lasting_tilt(x)
+        # A pull from far away is scaled down, as if it came from nearer.
+        away = jnp.max(jnp.abs(wanted - middle) / (jnp.abs(x - middle) + barrier.grain))
+        strength = jnp.where(last, 0, 10**number / jnp.maximum(1, away / 10))
+        if barrier.bounded:
+            potential = Potential(jnp.where(last, -tilt, 0), wanted, zero, strength)
+        else:
+            potential = Potential(jnp.zeros_like(x), wanted, zero, jnp.where(last, 1, strength))
+        state = center(barrier, select(last, home, state), potential, 0.25).state
+        keep = ~last & (state.blur < jnp.maximum(_MAX_BLUR, home.blur))
+        done = ~last & (state.blur > jnp.maximum(_MAX_BLUR / 10, 2 * home.blur))
+        return jnp.where(done, _PULLS, number + 1), state, jnp.where(keep, state.point.x, x), tilt
+
+    first = (jnp.where(inside, _PULLS, zero), home, jnp.where(inside, wanted, middle), middle)
+    _, mirror, x, tilt = jax.lax.while_loop(lambda carry: carry[0] <= _PULLS, stage, first)
+    reach = central_gap(barrier, mirror) + dot(tilt, mirror.point.x - middle)
+    point = barrier.evaluate(x, weights)
+    state = home._replace(point=point, debt=zero + jnp.inf, blur=barrier.blur(x))
+    return state, Anchor(x, tilt, -point.gradient - tilt, reach)

@@ -1,0 +1,31 @@
+"""Sums over the rounds, safe from overflow and from lost digits."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+
+class Sum(NamedTuple):
+    """A Kahan sum: plain float32 stops counting ones at 2²⁴, and is biased long before."""
+
+    value: jax.Array
+    error: jax.Array
+
+    @classmethod
+    def like(cls, array: jax.Array) -> "Sum":
+        return cls(jnp.zeros_like(array), jnp.zeros_like(array))
+
+    def add(self, term: jax.Array, shrink: jax.Array | float = 1.0) -> "Sum":
+        """shrink·self + term."""
+        old, term = shrink * self.value, term - shrink * self.error
+        new = old + term
+        return Sum(new, (new - old) - term)
+
+
+def power_of_two(value: jax.Array) -> jax.Array:
+    """A positive number without its mantissa, within the range where 1/value is normal too."""
+    info = jnp.finfo(value.dtype)
+    value = jnp.clip(value, 4 * float(info.tiny), float(info.max) / 8)
+    bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}")
+    return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
