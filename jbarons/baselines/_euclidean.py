@@ -1,0 +1,176 @@
+"""First-order methods: by projection, by linear optimisation and by separation."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jbarons._barriers.arrays import cast, reciprocal
+from jbarons._domains.domain import Domain
+from jbarons._domains.system import linear_system
+from jbarons._extras import require
+from jbarons.baselines import _sets
+from jbarons.baselines._polytope import Polytope, reduce_polytope
+from jbarons.baselines._rule import transformation
+
+
+def projected_ogd(
+    domain: Domain, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformationExtraArgs:
+    """Projected online gradient descent: w ← Π(w − η·g).
+
+    On a set of diameter D, with gradients no longer than G, η = D/(G√T) keeps the regret under
+    DG√T. Simple sets use ``optax.projections``, and other polytopes qpax.
+
+    Args:
+        domain: A polytope, ball, ℓ1 ball or spectraplex. It may be unbounded.
+        learning_rate: The step size η, or a schedule.
+
+    Raises:
+        ValueError: The set is of another kind.
+        ImportError: The set needs qpax, which is not installed.
+
+    Example:
+        >>> import jbarons
+        >>> opt, w = projected_ogd(jbarons.simplex(2), 0.5), jnp.array([0.5, 0.5])
+        >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].tolist()
+        [-0.25, 0.25]
+    """
+    oracles = _oracles(domain, "projected_ogd", bounded=False)
+    if isinstance(oracles, Polytope):
+        require("qpax", "projected_ogd on a polytope")
+
+    def start(x: jax.Array) -> tuple:
+        _fitted(oracles, x)
+        return ()
+
+    def step(x: jax.Array, gradient: jax.Array, rate: jax.Array, memory: Any) -> tuple:
+        return _fitted(oracles, x).project(x - rate * gradient, x), memory
+
+    return transformation(start, step, learning_rate)
+
+
+def frank_wolfe(
+    domain: Domain, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformationExtraArgs:
+    """Online Frank–Wolfe: one linear optimisation over the set a round.
+
+    Each round takes one Frank–Wolfe step, with an exact line search, on η⟨Σg, w⟩ + ½‖w − w₁‖².
+    With η of the order of D/(G·T^¾), the regret is of the order of DG·T^¾.
+
+    Args:
+        domain: A bounded polytope, ball, ℓ1 ball or spectraplex.
+        learning_rate: The weight η of the summed gradients, or a schedule.
+
+    Raises:
+        ValueError: The set is unbounded or of another kind.
+
+    Example:
+        >>> import jbarons
+        >>> opt, w = frank_wolfe(jbarons.simplex(2), 0.5), jnp.array([0.5, 0.5])
+        >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
+        [-0.25, 0.25]
+    """
+    oracles = _oracles(domain, "frank_wolfe", bounded=True)
+
+    def start(x: jax.Array) -> tuple:
+        return _fitted(oracles, x).retract(x), jnp.zeros_like(x)
+
+    def step(x: jax.Array, gradient: jax.Array, rate: jax.Array, memory: Any) -> tuple:
+        region, (first, total) = _fitted(oracles, x), memory
+        x, total = region.retract(x), total + region.tangent(gradient)
+        slope = rate * total + x - first
+        direction, length = _sets.unit(region.vertex(slope) - x)
+        return x + jnp.clip(-slope @ direction, 0, length) * direction, (first, total)
+
+    return transformation(start, step, learning_rate)
+
+
+def gauge_descent(
+    domain: Domain, learning_rate: optax.ScalarOrSchedule
+) -> optax.GradientTransformationExtraArgs:
+    """Gradient descent with gauge projections: one separation of a point from the set a round.
+
+    An inner point u descends in a ball around the set. The point played is u, shrunk towards
+    the centre until it is in the set, and the gradient is corrected along the normal there. If
+    the set lies between balls of radii r and R about its centre, the regret is at most
+    R²/(2η) + η·T·G²·(1 + R/r)²/2.
+
+    Args:
+        domain: A bounded polytope, ball, ℓ1 ball or spectraplex.
+        learning_rate: The step size η, or a schedule.
+
+    Raises:
+        ValueError: The set is unbounded or of another kind.
+
+    Example:
+        >>> import jbarons
+        >>> opt, w = gauge_descent(jbarons.ball(2), 3.0), jnp.zeros(2)
+        >>> opt.update(jnp.array([-1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
+        [1.0, 0.0]
+    """
+    oracles = _oracles(domain, "gauge_descent", bounded=True)
+
+    def start(x: jax.Array) -> jax.Array:
+        region = _fitted(oracles, x)
+        return region.retract(x) - region.center
+
+    def step(x: jax.Array, gradient: jax.Array, rate: jax.Array, offset: Any) -> tuple:
+        region = _fitted(oracles, x)
+        gauge, normal = jax.value_and_grad(region.gauge)(offset)
+        outward = jnp.minimum(gradient @ offset, 0) * reciprocal(gauge)
+        surrogate = gradient - jnp.where(gauge > 1, outward * normal, 0)
+        offset = region.tangent(offset - rate * surrogate)
+        offset *= jnp.minimum(region.reach() * reciprocal(_sets.unit(offset)[1]), 1)
+        return region.retract(region.center + offset), offset
+
+    return transformation(start, step, learning_rate)
+
+
+def _oracles(domain: Domain, name: str, bounded: bool) -> _sets.Oracles:
+    if not isinstance(domain, Domain) or domain._axis is not None:
+        raise ValueError(
+            f"{name} takes one domain, such as jbarons.simplex(3), got {domain!r}; "
+            "use jax.vmap over rows, and optax.partition over leaves"
+        )
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(domain)):
+        raise ValueError(f"{name} prepares its set on the host; close over the domain, untraced")
+    if bounded and not domain.bounded:
+        raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
+    barrier = cast(jax.device_get(domain.barrier), np.float64)
+    term: Any = barrier.terms[0]
+    if domain.dim == 0:
+        return _sets.Box(barrier.center, barrier.center, barrier.center)
+    match domain.kind:
+        case "simplex":
+            return _sets.Simplex(barrier.center)
+        case "ball":
+            return _sets.Ball(barrier.center, term.radius)
+        case "l1_ball":
+            return _sets.L1Ball(barrier.center, term.radius)
+        case "spectraplex":
+            return _sets.Spectraplex(barrier.center, term.n)
+    system = linear_system(domain)
+    if system is None:
+        raise ValueError(
+            f"{name} takes a polytope, ball, l1_ball or spectraplex, and this {domain.kind} is "
+            "none of them; fresh_hessian and exact_ftrl take any set"
+        )
+    if not system.A_ub.shape[0] and not system.A_eq.shape[0]:
+        return _sets.Box(barrier.center, system.lower, system.upper)
+    return reduce_polytope(system, barrier.center, float(np.linalg.norm(barrier.diameter)))
+
+
+def _fitted(oracles: _sets.Oracles, x: jax.Array) -> _sets.Oracles:
+    """The set in the dtype of x, and at its size if it is a box with scalar bounds."""
+    if isinstance(oracles, _sets.Box) and np.size(oracles.center) == 1:
+        oracles = jax.tree.map(lambda leaf: np.broadcast_to(leaf, x.shape), oracles)
+    if np.size(oracles.center) != x.size:
+        raise ValueError(
+            f"the parameters have {x.size} entries and the set's points "
+            f"{np.size(oracles.center)}; start from domain.center"
+        )
+    # The barrier keeps XLA from folding products of large constants while it compiles.
+    return jax.lax.optimization_barrier(cast(oracles, x.dtype))
