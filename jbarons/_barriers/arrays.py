@@ -39,12 +39,12 @@ def epsilon(like: Data) -> float:
     return float(jnp.finfo(like.dtype).eps)
 
 
-def sum_error(length: int) -> float:
+def sum_error(length: Data) -> jax.Array:
     """The rounding error allowed for a sum, in epsilons of the sum of its terms' sizes.
 
     Errors of mixed sign grow like the root of the length, and long sums are taken in blocks.
     """
-    return 2 + min(length**0.5 / 4, 14)
+    return 1.5 + jnp.minimum(length**0.5 / 4, 14)
 
 
 def reciprocal(v: jax.Array) -> jax.Array:

@@ -27,14 +27,21 @@ class Landmark(NamedTuple):
     Attributes:
         factor: The factored Hessian.
         marks: For each term, what its `staleness` needs.
-        size: A size for each coordinate, at least that of the landmark's.
-        margins: For each term, the rounding error of its slacks at a point of that size.
     """
 
     factor: Factor
     marks: tuple[jax.Array, ...]
+
+
+class Margins(NamedTuple):
+    """For each term, the rounding errors of its slacks at points no larger than `size`."""
+
     size: jax.Array
-    margins: tuple[jax.Array, ...]
+    errors: tuple[jax.Array, ...]
+
+    def growth(self, x: jax.Array) -> jax.Array:
+        """How many times larger the errors can be at x."""
+        return jnp.max(jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x) / self.size, 1), jnp.inf))
 
 
 def _largest(values: Iterable[jax.Array]) -> jax.Array:
@@ -103,7 +110,7 @@ class Barrier:
         factor = self.form.factor(site, None if previous is None else previous.factor)
         basis = factor[0] if isinstance(self.form, Dense) else None
         marks = tuple(term.mark(point.x, point.weights, basis) for term in self.terms)
-        return Landmark(factor, marks, *self.margins(point.x))
+        return Landmark(factor, marks)
 
     def exact_landmark(
         self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
@@ -132,21 +139,20 @@ class Barrier:
         pairs = zip(self.terms, landmark.marks, strict=True)
         return _largest(term.staleness(point.x, point.weights, mark) for term, mark in pairs)
 
-    def margins(self, x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, ...]]:
-        """A size for each coordinate of x, and the slacks' rounding errors at that size."""
+    def margins(self, x: jax.Array) -> Margins:
+        """The slacks' rounding errors at x."""
         size = jnp.abs(x) + self.grain
-        return size, tuple(term.margin(epsilon(x) * size) for term in self.terms)
+        return Margins(size, tuple(term.margin(epsilon(x) * size) for term in self.terms))
 
-    def blur(self, x: jax.Array, landmark: Landmark | None = None) -> jax.Array:
+    def blur(self, x: jax.Array, margins: Margins | None = None) -> jax.Array:
         """The largest share of a slack that rounding could be; inf outside the set.
 
-        Below 1, x is inside in exact arithmetic, and so is every point within one epsilon of it.
-        A landmark's margins save a product with the constraints.
+        Below 1, x is inside in exact arithmetic, and so is every point within one rounding error
+        of it. An earlier point's margins save a product with the constraints.
         """
-        size, margins = self.margins(x) if landmark is None else (landmark.size, landmark.margins)
-        pairs = zip(self.terms, margins, strict=True)
-        growth = jnp.max(jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x) / size, 1), jnp.inf))
-        blur = growth * _largest(term.blur(x, margin) for term, margin in pairs)
+        margins = self.margins(x) if margins is None else margins
+        pairs = zip(self.terms, margins.errors, strict=True)
+        blur = margins.growth(x) * _largest(term.blur(x, error) for term, error in pairs)
         return jnp.where(jnp.isnan(blur), jnp.inf, blur)
 
     def violation(self, x: jax.Array) -> jax.Array:

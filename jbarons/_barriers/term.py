@@ -149,7 +149,8 @@ class Affine(Term):
 def image_error(matrix: Data, offset: Data, error: jax.Array) -> jax.Array:
     """The error of matrix·x + offset as computed, if x is wrong by `error` an entry."""
     spread = jnp.sum(jnp.abs(matrix) * error, axis=1)
-    return sum_error(error.size) * spread + jnp.finfo(error.dtype).eps * jnp.abs(offset)
+    terms = jnp.sum(matrix != 0, axis=1, dtype=error.dtype)
+    return sum_error(terms) * spread + jnp.finfo(error.dtype).eps * jnp.abs(offset)
 
 
 def first_crossing(rates: jax.Array) -> jax.Array:

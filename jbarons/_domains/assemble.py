@@ -198,6 +198,7 @@ def _lee_sidford(
 
 def _grain(x: np.ndarray, scale: np.ndarray, equalities: Equalities | None) -> np.ndarray:
     if equalities is None:
-        return np.maximum(scale, _TINY)
+        return np.maximum(scale / 4, _TINY)
     sums = np.abs(equalities.matrix) @ (np.abs(x) + scale)
-    return np.maximum(scale + np.linalg.norm(sums[:, None] * equalities.inverse, axis=0), _TINY)
+    noise = np.linalg.norm(sums[:, None] * equalities.inverse, axis=0)
+    return np.maximum((scale + noise) / 4, _TINY)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.arrays import dot, norm, reciprocal, select
-from jbarons._barriers.barrier import Barrier, Landmark, Point
+from jbarons._barriers.barrier import Barrier, Landmark, Margins, Point
 from jbarons._newton.lanes import lazy_cond
 
 _MAX_STEPS = 50
@@ -53,6 +53,7 @@ class NewtonState(NamedTuple):
 
     point: Point
     landmark: Landmark
+    margins: Margins
     damping: jax.Array
     length: jax.Array
     debt: jax.Array
@@ -84,9 +85,9 @@ def start(barrier: Barrier, point: Point, potential: Potential) -> NewtonState:
     """A state at `point`, which is its own landmark."""
     landmark = barrier.landmark(point, potential.stiffness(barrier))
     zero = jnp.zeros_like(potential.damping)
-    return NewtonState(
-        point, landmark, potential.damping, zero + 1, zero, zero, barrier.blur(point.x, landmark)
-    )
+    margins = barrier.margins(point.x)
+    blur = barrier.blur(point.x, margins)
+    return NewtonState(point, landmark, margins, potential.damping, zero + 1, zero, zero, blur)
 
 
 def recenter(
@@ -168,7 +169,7 @@ def _refresh(search: Search, task: _Task) -> Search:
 def _step(search: Search, task: _Task, careful: bool) -> Search:
     """Tries one step, and keeps it if it is inside and has not overshot by much.
 
-    A careful step first measures the way to the boundary. The trial's slacks are computed
+    A careful step measures the way to the boundary, and the rounding errors. The trial's slacks are computed
     afresh either way, so that no error is carried from point to point.
     """
     barrier, potential, state = task.barrier, task.potential, search.state
@@ -179,7 +180,8 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
     trial = barrier.evaluate(
         barrier.restore(state.point.x + length * direction), state.point.weights
     )
-    blur = barrier.blur(trial.x, state.landmark)
+    margins = barrier.margins(trial.x) if careful else state.margins
+    blur = barrier.blur(trial.x, margins)
     residual = barrier.whiten(state.landmark, potential.gradient(barrier, trial))
     staleness = jnp.maximum(
         barrier.staleness(state.landmark, trial),
@@ -189,13 +191,14 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
 
     # The potential's downward slope along the direction, before and after.
     before, after = dot(search.residual, search.residual), dot(search.residual, residual)
-    noise = blur * jnp.sqrt(barrier.nu) / 8
+    noise = blur * jnp.sqrt(barrier.nu) / 16
     inside = (blur < 1) & jnp.isfinite(decrement) & task.active
     centered = (
         inside
         & (decrement <= task.tolerance + noise)
         & (staleness * decrement <= _MAX_TRUE_DECREMENT + noise)
         & (staleness <= _MAX_STALENESS)
+        & ((blur < 0.25) | (margins.growth(trial.x) < 1.25))
     )
     accepted = centered | (inside & (after >= -0.5 * before))
 
@@ -207,7 +210,7 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
         calibrated = jnp.where(accepted, calibrated, jnp.where(inside, secant, length / 4))
         calibrated = jnp.where(accepted & (length < state.length), state.length, calibrated)
 
-    moved = state._replace(point=trial, decrement=staleness * decrement, blur=blur)
+    moved = state._replace(point=trial, margins=margins, decrement=staleness * decrement, blur=blur)
     state = select(accepted, moved, state._replace(decrement=jnp.full_like(decrement, jnp.inf)))
     return search._replace(
         state=state._replace(length=jnp.minimum(calibrated, _MAX_STALENESS)),

@@ -22,7 +22,7 @@ _WARM = float(os.environ.get("WARM", 20))
 _WP = float(os.environ.get("WP", 1))
 _BASE = float(os.environ.get("BASE", 1))
 _MAX_RATE = 1e6
-_TARGET_BLUR = 0.25
+_TARGET_BLUR = 0.5
 
 
 def barons(

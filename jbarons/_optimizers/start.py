@@ -77,5 +77,5 @@ def relocate(
     _, mirror, x, tilt = jax.lax.while_loop(lambda carry: carry[0] <= _PULLS, stage, first)
     reach = central_gap(barrier, mirror) + dot(tilt, mirror.point.x - middle)
     point = barrier.evaluate(x, weights)
-    state = home._replace(point=point, debt=zero + jnp.inf, blur=barrier.blur(x))
+    state = home._replace(point=point, margins=barrier.margins(x), debt=zero + jnp.inf)
     return state, Anchor(x, tilt, -point.gradient - tilt, reach)
