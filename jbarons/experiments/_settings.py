@@ -1,5 +1,6 @@
 """The arguments of `run`, checked and put in the form in which they are stored."""
 
+import inspect
 import itertools
 import numbers
 from collections.abc import Mapping, Sequence
@@ -40,11 +41,7 @@ def describe(
     checkpoints: int,
 ) -> dict[str, Any]:
     """A run's settings, as JSON can hold them."""
-    if grid and not callable(optimizer):
-        raise ValueError(
-            "a grid needs a function of (domain, **hyperparameters) that returns the optimizer, "
-            "such as jbarons.barons itself"
-        )
+    _check_factory(optimizer, list(grid or ()))
     chosen = range(whole("seeds", seeds)) if np.ndim(seeds) == 0 else seeds
     listed = [whole("a seed", seed, 0) for seed in np.asarray(chosen).tolist()]
     if not listed or len(set(listed)) < len(listed):
@@ -59,6 +56,27 @@ def describe(
         "checkpoints": whole("checkpoints", checkpoints),
         "dtype": jax.dtypes.canonicalize_dtype(float).name,
     }
+
+
+def _check_factory(optimizer: Optimizer, names: list[str]) -> None:
+    if not callable(optimizer):
+        if names:
+            raise ValueError(
+                "a grid needs a function of (domain, **hyperparameters) that returns the "
+                "optimizer, such as jbarons.barons itself"
+            )
+        return
+    signature = inspect.signature(optimizer)
+    if next(iter(signature.parameters), None) == "learning_rate":
+        raise TypeError(
+            "a function passed as the optimizer takes the domain first; wrap this one, as in "
+            "lambda domain, learning_rate: optax.sgd(learning_rate)"
+        )
+    try:
+        signature.bind(None, **dict.fromkeys(names))
+    except TypeError as error:
+        call = ", ".join(["domain", *(f"{name}=..." for name in names)])
+        raise TypeError(f"the optimizer is called with ({call}): {error}; match the grid") from None
 
 
 def _grid_points(grid: Mapping[str, ArrayLike]) -> list[dict[str, Any]]:

@@ -1,0 +1,104 @@
+"""From the flags of ``jbarons regret`` to a problem."""
+
+import argparse
+import functools
+import inspect
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from jbarons import Domain, experiments, polytope
+from jbarons.experiments import Problem
+from jbarons.experiments._linear import digest
+from jbarons.experiments._routing import route
+from jbarons.readers import LinearProgram, read_network, read_program
+
+BUILT_IN: dict[str, Callable[..., Problem]] = {
+    "stochastic": experiments.stochastic_linear,
+    "adversarial": experiments.adversarial_linear,
+    "switching": experiments.switching_linear,
+    "least-squares": experiments.least_squares,
+    "least-squares-outside": functools.partial(experiments.least_squares, optimum="outside"),
+    "logistic": experiments.logistic,
+    "portfolio": experiments.crashing_market,
+    "log-loss-box": functools.partial(experiments.log_loss, weights="box"),
+    "log-loss-simplex": functools.partial(experiments.log_loss, weights="simplex"),
+    "routing": experiments.routing,
+}
+_OPTIONS = ("dim", "rows", "stretch", "barrier", "noise", "period", "within")
+_ROAD_OPTIONS = ("network", "source", "sink")
+
+
+def choose(args: argparse.Namespace) -> tuple[Problem, list[str]]:
+    """The problem, and notes on how it differs from the user's file."""
+    flags = {name: getattr(args, name) for name in (*_OPTIONS, *_ROAD_OPTIONS)}
+    options = {name: value for name, value in flags.items() if value is not None}
+    if args.polytope is not None:
+        _check_options(_from_program, options, "--polytope")
+        return _from_program(args.polytope, **options)
+    name = args.problem or ("routing" if args.network else "stochastic")
+    _check_options(BUILT_IN[name], options, f"--problem {name}")
+    return (_on_roads if name == "routing" else BUILT_IN[name])(**options), []
+
+
+def _check_options(make: Callable, options: dict[str, Any], choice: str) -> None:
+    taken = [
+        name for name in inspect.signature(make).parameters if name in _OPTIONS + _ROAD_OPTIONS
+    ]
+    if extra := [name for name in options if name not in taken]:
+        raise ValueError(
+            f"--{extra[0]} does not apply to {choice}, which takes --{', --'.join(taken)}"
+        )
+
+
+def _on_roads(network: Path | None = None, source: int = 1, sink: int | None = None) -> Problem:
+    """The command numbers nodes from 1, as TNTP files do."""
+    roads = None if network is None else read_network(network)
+    return route(roads, source, sink, first_node=1)
+
+
+def _from_program(
+    path: Path, barrier: str = "log", noise: float = 1.0, within: float | None = None
+) -> tuple[Problem, list[str]]:
+    program = read_program(path)
+    notes = list(program.notes)
+
+    def build(bounds: np.ndarray) -> Domain:
+        try:
+            return polytope(*program[1:5], bounds, barrier=barrier)
+        except ValueError as error:
+            raise ValueError(f"{path}: {error}") from None
+
+    domain = build(program.bounds) if within is None else None
+    if domain is None or not domain.bounded:
+        if domain is not None:
+            within = _enclosing(path, program, domain)
+            notes.append("the set is unbounded, and with noise no point of it need be best")
+        assert within is not None
+        notes.append(f"every variable is kept within ±{within:g}; --within changes that")
+        lower, upper = program.bounds.T
+        domain = build(np.column_stack([np.maximum(lower, -within), np.minimum(upper, within)]))
+
+    problem = experiments.noisy_linear(domain, program.c, noise=noise)
+    blocks = (program.A_ub, program.A_eq)
+    entries = [part for block in blocks for part in (block.data, block.indices, block.indptr)]
+    content = digest(program.c, program.b_ub, program.b_eq, program.bounds, *entries)
+    options = f"content={content}, noise={noise}, barrier={barrier}"
+    options += "" if within is None else f", within={within:g}"
+    return problem._replace(name=f"{path.name}({options})"), notes
+
+
+def _enclosing(path: Path, program: LinearProgram, domain: Domain) -> float:
+    """A round bound on the variables that leaves room around the optimum and the centre."""
+    solution = optimize.linprog(*program[:6])
+    if solution.status != 0:
+        raise ValueError(
+            f"{path}: the set is unbounded and the objective has no minimum on it; "
+            "give --within R to keep every variable within ±R"
+        )
+    needed = 2 * max(np.abs(solution.x).max(), float(np.abs(domain.center).max()), 0.5)
+    unit = 10 ** np.floor(np.log10(needed))
+    return float(np.ceil(needed / unit) * unit)
