@@ -15,7 +15,6 @@ from jbarons.baselines._sets import Oracles, unit
 
 _MAX_ENTRIES = 10**8
 _MAX_ITERATIONS = 30
-_MAGNIFICATION = 100
 
 
 @pytree
@@ -83,23 +82,24 @@ def _project(target: jax.Array, normals: jax.Array, room: jax.Array) -> jax.Arra
     """The closest point to a unit vector among those with normals·x ≤ room."""
     qpax = require("qpax", "projected_ogd on a polytope")
     size, dtype = target.size, target.dtype
-    tolerance = max(4 * epsilon(target) ** 0.5, 1e-6)
+    # qpax holds slacks and multipliers above √eps. Scaled up, the answer is clear of that floor;
+    # a tolerance under three times the floor would never be met. In float64 these settings cost
+    # one iteration more than qpax's defaults, for a fifth of the error or less.
+    scale, tolerance = (10, 1e-5) if dtype == np.float64 else (100, 4 * epsilon(target) ** 0.5)
 
-    # qpax holds slacks and multipliers above √eps. Magnified, the answer is clear of that floor;
-    # a tolerance under three times the floor would never be met.
     def solve(backend: str) -> tuple[jax.Array, jax.Array]:
         point, slack, dual, *_ = qpax.solve_qp(
             jnp.eye(size, dtype=dtype),
-            -_MAGNIFICATION * target,
+            -scale * target,
             jnp.zeros((0, size), dtype),
             jnp.zeros(0, dtype),
             normals,
-            _MAGNIFICATION * room,
+            scale * room,
             backend=backend,
-            solver_tol=_MAGNIFICATION * tolerance,
+            solver_tol=scale * tolerance,
             max_iter=_MAX_ITERATIONS,
         )
-        return point / _MAGNIFICATION, jnp.max(slack * dual) <= _MAGNIFICATION**2 * tolerance
+        return point / scale, jnp.max(slack * dual) <= scale**2 * tolerance
 
     # Now and then the explicit backend cycles or overflows. The implicit one is sure but slow,
     # so it sits in a loop that runs at most once, which unlike a `cond` stays lazy under `vmap`.
