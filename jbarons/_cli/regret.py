@@ -3,6 +3,7 @@
 import argparse
 import json
 import math
+import os
 import sys
 from pathlib import Path
 from typing import Any
@@ -75,6 +76,8 @@ def run(args: argparse.Namespace) -> None:
     problem, notes = problems.choose(args)
     names = algorithms.applicable(requested, problem.domain)
     args.seeds = args.seeds or (_SEEDS if args.polytope is None else _FILE_SEEDS)
+    if "barons" in names and problem.domain.barrier.refresh_cost <= 1:
+        notes.append("on this set a refresh costs no more than a step, so barons never skips one")
     settings = _settings(args, problem, names)
     if args.out is not None:
         files = (_REPORT, _PLOT)
@@ -187,6 +190,9 @@ def _set_up_devices(args: argparse.Namespace) -> None:
     if args.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", args.cpu_devices)
     if args.coordinator:
+        # The collectives' library greets on descriptor 1, which would spoil the JSON.
+        sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+        os.dup2(2, 1)
         jax.distributed.initialize(*cluster, coordinator_bind_address=args.coordinator)
 
 

@@ -1,4 +1,4 @@
-"""Batches of convex quadratic programs over one polytope, on the host in float64."""
+"""Batches of linear and quadratic programs over one polytope, on the host in float64."""
 
 import functools
 from collections.abc import Callable
@@ -10,9 +10,9 @@ from scipy import linalg, sparse
 from jbarons import Domain
 from jbarons._domains.system import LinearSystem
 
-_TOLERANCE = 1e-12
+_TOLERANCE = 1e-11
 _MAX_STEPS = 60
-_BUDGET = 2**22  # Numbers in the largest temporary array.
+_BUDGET = 2**19  # Numbers in the largest temporary array.
 
 
 class Reduced(NamedTuple):
@@ -23,23 +23,29 @@ class Reduced(NamedTuple):
     rows: np.ndarray
 
 
-def solver(domain: Domain, system: LinearSystem) -> Callable[..., np.ndarray]:
-    """A function from (x, g, H) to the minimisers y of ⟨g, y − x⟩ + ½⟨y − x, H(y − x)⟩."""
-    reduced = functools.cache(lambda: _reduce(domain, system))  # Linear losses never need it.
+def solvers(
+    domain: Domain, system: LinearSystem
+) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+    """A linear and a quadratic solver, as in `Programs`. The first needs a bounded set."""
+    # Not before they are needed: a large sparse polytope has no room for them.
+    reduced = functools.cache(lambda: _reduce(domain, system))
+    inverse = functools.cache(lambda: np.linalg.pinv(reduced().basis))
 
-    def solve(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
+    def linear(costs: np.ndarray) -> np.ndarray:
+        center, basis, rows = reduced()
+        slope = costs @ basis
+        z, price = _minimize(np.zeros((len(costs), 1, 1)), slope, rows)
+        # Weak duality. What the prices leave of the cost can gain at most the set's width.
+        left = np.abs((slope + price @ rows) @ inverse()) @ domain.barrier.diameter
+        gap = np.maximum(np.sum(slope * z, axis=1) + price.sum(axis=1) + left, 0)
+        return np.column_stack([center + z @ basis.T, gap])
+
+    def quadratic(x: np.ndarray, gradient: np.ndarray, hessian: np.ndarray) -> np.ndarray:
         center, basis, rows = reduced()
         slope = (gradient + _apply(hessian, center - x)) @ basis
-        curvature = basis.T @ hessian @ basis
-        size = np.abs(slope).max(axis=1, initial=0) + np.abs(curvature).max(axis=(1, 2), initial=0)
-        size = np.where(size > 0, size, 1)
-        slope, curvature = slope / size[:, None], curvature / size[:, None, None]
-        batch = max(1, _BUDGET // max(1, rows.size))
-        parts = (slice(k, k + batch) for k in range(0, len(x), batch))
-        z = np.concatenate([_mehrotra(curvature[part], slope[part], rows) for part in parts])
-        return center + z @ basis.T
+        return center + _minimize(basis.T @ hessian @ basis, slope, rows)[0] @ basis.T
 
-    return solve
+    return linear, quadratic
 
 
 def _reduce(domain: Domain, system: LinearSystem) -> Reduced:
@@ -66,8 +72,21 @@ def _reduce(domain: Domain, system: LinearSystem) -> Reduced:
     return Reduced(center, basis @ whitener, rows)
 
 
-def _mehrotra(curvature: np.ndarray, slope: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Minimises ⟨slope, z⟩ + ½⟨z, curvature·z⟩ with rows·z ≤ 1. Every iterate is inside."""
+def _minimize(curvature: np.ndarray, slope: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """The minimisers of ⟨slope, z⟩ + ½⟨z, curvature·z⟩ with rows·z ≤ 1, and the rows' prices."""
+    size = np.abs(slope).max(axis=1, initial=0) + np.abs(curvature).max(axis=(1, 2), initial=0)
+    size = np.where(size > 0, size, 1)[:, None]
+    curvature = np.broadcast_to(curvature / size[..., None], (*slope.shape, slope.shape[1]))
+    batch = max(1, _BUDGET // max(1, rows.size))
+    parts = [slice(k, k + batch) for k in range(0, len(slope), batch)]
+    with np.errstate(all="ignore"):  # On an unbounded set there may be no minimiser.
+        found = [_mehrotra(curvature[part], slope[part] / size[part], rows) for part in parts]
+    z, price = map(np.concatenate, zip(*found, strict=True))
+    return [z, price * size]
+
+
+def _mehrotra(curvature: np.ndarray, slope: np.ndarray, rows: np.ndarray) -> list[np.ndarray]:
+    """Mehrotra's method from the centre. Every iterate is inside."""
     z = np.zeros_like(slope)
     slack, price = np.ones((2, len(z), len(rows)))
     for _ in range(_MAX_STEPS):
@@ -79,7 +98,7 @@ def _mehrotra(curvature: np.ndarray, slope: np.ndarray, rows: np.ndarray) -> np.
         changes = _step(curvature[live], rows, residual[live], slack[live], price[live])
         for array, change in zip((z, slack, price), changes, strict=True):
             array[live] += change
-    return z
+    return [z, price]
 
 
 def _step(

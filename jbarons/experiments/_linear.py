@@ -179,7 +179,7 @@ def bounded_polytope(normals: np.ndarray, barrier: str) -> Domain:
     domain = polytope(normals, np.ones(rows), barrier=barrier) if rows > dim else None
     if domain is None or not domain.bounded:
         raise ValueError(
-            f"{rows} random rows do not enclose {dim} dimensions; use {3 * dim + 5} or more"
+            f"{rows} random rows do not enclose {dim} dimensions; use more, or the default"
         )
     return domain
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from jbarons._extras import require
 from jbarons.experiments._result import Result, standard_error
@@ -12,7 +13,6 @@ from jbarons.experiments._result import Result, standard_error
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-_BAND = 1.96
 
 
 def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any:
@@ -29,11 +29,11 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
         A ``matplotlib.figure.Figure``. Its ``savefig`` writes a file, and a notebook shows it.
 
     Example:
-        >>> import jbarons
+        >>> import optax
         >>> from jbarons.experiments import run, stochastic_linear
-        >>> result = run(stochastic_linear(dim=2, rows=8), jbarons.barons, rounds=20, seeds=3)
+        >>> result = run(stochastic_linear(dim=2), optax.sgd(0.01), rounds=20, seeds=3)
         >>> [axes.get_title() for axes in plot(result).axes]
-        ['Regret', 'Regret against wall time', 'Hessian refreshes']
+        ['Regret', 'Regret against wall time']
     """
     listed = [results] if isinstance(results, Result) else list(results)
     if not listed or not all(isinstance(result, Result) for result in listed):
@@ -42,7 +42,8 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
     figure = _figure_class()(figsize=(4.4 * panels, 4.2), dpi=130, layout="constrained")
     axes = figure.subplots(1, panels)
     for k, result in enumerate(listed):
-        _draw(axes, result, color=_COLORS[k % len(_COLORS)], linestyle=_DASHES[k % len(_DASHES)])
+        style = {"color": _COLORS[k % len(_COLORS)], "linestyle": _DASHES[k % len(_DASHES)]}
+        _draw(axes, result, min(0.2, 0.6 / len(listed)), **style)
 
     axes[0].set(title="Regret", xlabel="round", ylabel="regret against the best fixed point")
     axes[1].set(title="Regret against wall time", xlabel="seconds a seed", xscale="log")
@@ -63,7 +64,7 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
     return figure
 
 
-def _draw(axes: Any, result: Result, **style: Any) -> None:
+def _draw(axes: Any, result: Result, shade: float, **style: Any) -> None:
     best = result.best
     regret, chosen = result.regret[best], result.settings["grid"][best]
     mean = regret.mean(axis=0)
@@ -75,8 +76,8 @@ def _draw(axes: Any, result: Result, **style: Any) -> None:
     for panel, x in zip(axes[:2], (result.rounds, seconds), strict=True):
         panel.plot(x, mean, label=name if panel is axes[0] else None, **style)
         if len(regret) > 1:
-            half = _BAND * standard_error(regret)
-            panel.fill_between(x, mean - half, mean + half, color=style["color"], alpha=0.2, lw=0)
+            half = special.stdtrit(len(regret) - 1, 0.975) * standard_error(regret)
+            panel.fill_between(x, mean - half, mean + half, color=style["color"], alpha=shade, lw=0)
     if "refreshes" in result.diagnostics:
         axes[2].plot(result.rounds, result.diagnostics["refreshes"][best].mean(axis=0), **style)
 

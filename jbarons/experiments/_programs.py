@@ -11,6 +11,9 @@ from jbarons import Domain
 from jbarons._domains.system import LinearSystem, linear_system
 from jbarons.experiments import _central_path, _interior_point
 
+_SMALL = 64
+_MAX_DENSE_ENTRIES = 20_000
+
 
 class Programs(NamedTuple):
     """Solvers that take and give float64 arrays with one flat row for each seed.
@@ -18,29 +21,41 @@ class Programs(NamedTuple):
     Attributes:
         linear: From costs c to minimisers x of ⟨c, x⟩. One more column holds at most how far each
             value is above the least: 0 if it is exact, and infinity if there is no least.
+        quick: The same, by a method that need not end on a vertex if that is faster.
         quadratic: From (x, g, H) to minimisers y of ⟨g, y − x⟩ + ½⟨y − x, H(y − x)⟩.
     """
 
     linear: Callable[[np.ndarray], np.ndarray]
+    quick: Callable[[np.ndarray], np.ndarray]
     quadratic: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 def programs(domain: Domain) -> Programs:
-    """Closed forms, then HiGHS for other polytopes, then the barrier for any other set."""
+    """Closed forms, then the polytopes' solvers, then the barrier for any other set."""
     system = linear_system(domain)
     if system is None:
-        general = Programs(*_central_path.solvers(domain))
+        linear, quadratic = _central_path.solvers(domain)
+        general = Programs(linear, linear, quadratic)
     else:
-        general = Programs(
-            functools.partial(_highs, system), _interior_point.solver(domain, system)
-        )
+        general = _on_polytope(domain, system)
     if domain.kind not in _VERTICES or not domain.bounded:
         return general
 
     def closed_form(costs: np.ndarray) -> np.ndarray:
         return np.pad(_VERTICES[domain.kind](domain, system, costs), ((0, 0), (0, 1)))
 
-    return general._replace(linear=closed_form)
+    return general._replace(linear=closed_form, quick=closed_form)
+
+
+def _on_polytope(domain: Domain, system: LinearSystem) -> Programs:
+    """HiGHS suits sparse rows. Small or dense ones go many times faster through BLAS."""
+    inner, quadratic = _interior_point.solvers(domain, system)
+    highs = functools.partial(_highs, system)
+    rows, size = system.A_ub.shape
+    dense = rows >= size and system.A_ub.nnz > rows * size / 2
+    if not domain.bounded or not (dense or size <= _SMALL):
+        return Programs(highs, highs, quadratic)
+    return Programs(inner if system.A_ub.nnz > _MAX_DENSE_ENTRIES else highs, inner, quadratic)
 
 
 def _box(domain: Domain, system: Any, costs: np.ndarray) -> np.ndarray:

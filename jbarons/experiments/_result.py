@@ -6,12 +6,12 @@ import numpy as np
 
 
 class Comparator(NamedTuple):
-    """Each seed's best fixed point over the whole run.
+    """Each seed's best fixed points in hindsight.
 
     Attributes:
-        point: Shape (seeds, *domain.shape).
-        loss: Its total loss at each checkpoint. Shape (seeds, checkpoints).
-        gap: At most how far its final loss is above the least possible; 0 where the solution is
+        point: The best over the whole run. Shape (seeds, *domain.shape).
+        loss: The least total loss up to each checkpoint. Shape (seeds, checkpoints).
+        gap: At most how far the final loss is above the least possible; 0 where the solution is
             exact. The true regret is at most this much above the reported one. Shape (seeds,).
     """
 
@@ -28,8 +28,8 @@ class Result(NamedTuple):
             ``grid``: the hyperparameters of each grid point.
         rounds: How many rounds had been played at each checkpoint. Shape (checkpoints,).
         loss: The learner's total loss. Shape (grid, seeds, checkpoints).
-        comparator: Each seed's best fixed ``point``, its total ``loss`` at each checkpoint, and
-            the ``gap`` within which that final loss is certified to be the least.
+        comparator: For each seed, the least total ``loss`` of a fixed point up to each checkpoint,
+            the final best ``point``, and the ``gap`` within which that one is certified.
         seconds: The wall time that all lanes together took to reach each checkpoint.
         compile_seconds: The time to trace and compile, which ``seconds`` leaves out.
         point: The last iterate. Shape (grid, seeds, *domain.shape).
@@ -40,9 +40,9 @@ class Result(NamedTuple):
             like ``loss``. Empty for an optimizer that `jbarons.diagnostics` does not know.
 
     Example:
-        >>> import jbarons
+        >>> import optax
         >>> from jbarons.experiments import run, stochastic_linear
-        >>> result = run(stochastic_linear(dim=2, rows=8), jbarons.barons, rounds=20, seeds=3)
+        >>> result = run(stochastic_linear(dim=2), optax.sgd(0.01), rounds=20, seeds=3)
         >>> result.regret[result.best, :, -1].shape
         (3,)
         >>> result.summary()["max_violation"] < 0
@@ -62,8 +62,8 @@ class Result(NamedTuple):
 
     @property
     def regret(self) -> np.ndarray:
-        """Regret against the whole run's best fixed point; infinite once a loss is not finite."""
-        return np.where(np.isfinite(self.loss), self.loss - self.comparator.loss, np.inf)
+        """The regret so far at each checkpoint; infinite once a loss is not finite."""
+        return np.where(np.isfinite(self.loss), self.loss, np.inf) - self.comparator.loss
 
     @property
     def best(self) -> int:
@@ -91,7 +91,7 @@ class Result(NamedTuple):
             "refresh_fraction": mean("refreshes", rounds),
             "newton_steps_per_round": mean("newton_steps", rounds),
             "skipped_fraction": mean("skipped", rounds),
-            "max_violation": float(self.violation[index].max()),
+            "max_violation": float(self.violation[index].max()) + 0.0,
             "max_residual": float(self.residual[index].max()),
             "seconds_per_round": float(self.seconds[-1] / (rounds * self.violation.size)),
             "compile_seconds": float(self.compile_seconds),

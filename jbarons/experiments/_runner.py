@@ -34,7 +34,7 @@ def run(
     seeds: int | Sequence[int] = 1,
     grid: Mapping[str, ArrayLike] | None = None,
     name: str | None = None,
-    checkpoints: int = 64,
+    checkpoints: int = 20,
     reuse: Result | None = None,
     out: Folder | None = None,
     save_every: float = 30.0,
@@ -56,14 +56,15 @@ def run(
         grid: The values to try for each hyperparameter. Every combination is played, and the
             function gets the values as traced arrays.
         name: What results and plots call the optimizer. By default, the function's name.
-        checkpoints: The most points that a curve has.
+        checkpoints: The most points that a curve has. Each needs a best fixed point for each
+            seed, so 1 is fastest where only the final regret matters.
         reuse: An earlier result of the same problem and rounds that covers these seeds. Its best
             fixed points are used, and not searched for again.
         out: A folder for the result. The same call resumes a run that was stopped there, or
             returns its result if it has finished.
         save_every: The most seconds of play that a kill can lose. Ctrl-C saves at once.
         progress: True for a bar on standard error, or a function of ``(stage, done, total)``.
-            The stages are "compile", "comparator" (in seeds) and "play" (in rounds).
+            The stages are "compile", "comparator" and "play", which counts rounds.
         devices: Where to play. By default, on all of ``jax.devices()``.
 
     Returns:
@@ -75,7 +76,7 @@ def run(
     Example:
         >>> import jbarons
         >>> from jbarons.experiments import stochastic_linear
-        >>> problem, grid = stochastic_linear(dim=2, rows=8), {"learning_rate": [0.01, 1.0]}
+        >>> problem, grid = stochastic_linear(dim=2), {"learning_rate": [0.01, 1.0]}
         >>> result = run(problem, jbarons.barons, rounds=500, seeds=4, grid=grid)
         >>> result.summary()["hyperparameters"]
         {'learning_rate': 1.0}

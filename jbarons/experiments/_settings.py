@@ -102,10 +102,6 @@ def lanes(settings: Mapping[str, Any]) -> Lane:
 
 
 def checkpoint_rounds(settings: Mapping[str, Any]) -> np.ndarray:
-    """Half are evenly spaced and half geometric, to suit both linear and logarithmic plots."""
-    rounds, count = settings["rounds"], settings["checkpoints"]
-    if rounds <= count:
-        return np.arange(1, rounds + 1)
-    even = np.linspace(0, rounds, count - count // 2 + 1)[1:]
-    geometric = np.geomspace(1, rounds, count // 2, endpoint=False)
-    return np.unique(np.rint(np.concatenate([even, geometric])).astype(np.int64))
+    """Cubic spacing suits both linear and logarithmic plots, and keeps replays short."""
+    steps = np.arange(1, settings["checkpoints"] + 1) / settings["checkpoints"]
+    return np.unique(np.ceil(settings["rounds"] * steps**3).astype(np.int64))

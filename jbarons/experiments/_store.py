@@ -143,9 +143,9 @@ def load(folder: Folder) -> Result:
         >>> import tempfile, optax
         >>> from jbarons.experiments import run, stochastic_linear
         >>> with tempfile.TemporaryDirectory() as out:
-        ...     _ = run(stochastic_linear(dim=2, rows=8), optax.sgd(0.1), rounds=5, out=out)
-        ...     load(out).rounds.tolist()
-        [1, 2, 3, 4, 5]
+        ...     _ = run(stochastic_linear(dim=2), optax.sgd(0.1), rounds=5, out=out)
+        ...     load(out).settings["rounds"]
+        5
     """
     path = Path(folder).expanduser()
     path = path if path.is_file() else path / RESULT

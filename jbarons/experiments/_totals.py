@@ -2,8 +2,8 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,33 +15,34 @@ from jbarons.experiments._problem import Problem, draw
 # How many numbers one batch of seeds may hold. This bounds the comparator's memory.
 _BUDGET = 2**23
 _BLOCK = 32
+_CHUNK = 128  # Blocks between two chances to hear Ctrl-C.
 
 
 class Totals(NamedTuple):
     """Sums over rounds for each seed, in float64. Points are flat.
 
     Attributes:
-        loss: Shape (seeds, checkpoints).
-        gradient: Shape (seeds, checkpoints, d).
-        hessian: At the last checkpoint. Shape (seeds, d, d), or None for linear losses.
+        loss: Shape (seeds,).
+        gradient: Shape (seeds, d).
+        hessian: Shape (seeds, d, d), or None for linear losses.
     """
 
     loss: np.ndarray
     gradient: np.ndarray
-    hessian: np.ndarray | None
+    hessian: np.ndarray | None = None
 
 
-Replay = Callable[[np.ndarray, np.ndarray], Totals]
+Replay = Callable[[np.ndarray, np.ndarray, Any], Iterator[Totals]]
 
 
 def prepare(
-    problem: Problem, seeds: int, marks: np.ndarray, devices: Sequence[jax.Device] | None
+    problem: Problem, seeds: int, devices: Sequence[jax.Device] | None
 ) -> tuple[int, Replay]:
-    """Returns a batch size, and a function from a batch of seeds and points to their totals."""
+    """Returns a batch size, and a function from seeds, points and marks to each mark's totals."""
     size, dtype = math.prod(problem.domain.shape), problem.domain.center.dtype
     width = size if problem.linear else size**2
     block = max(1, min(_BLOCK, _BUDGET // width))
-    batches = math.ceil(seeds / max(1, _BUDGET // (block * width + len(marks) * size)))
+    batches = math.ceil(seeds / max(1, _BUDGET // (block * width)))
     batch = math.ceil(seeds / batches)
     mesh = _layout.make_mesh(devices, batch)
 
@@ -52,17 +53,15 @@ def prepare(
     step = functools.partial(_accumulate, problem, block)
     compiled = _layout.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
 
-    def replay(seeds: np.ndarray, points: np.ndarray) -> Totals:
-        count = len(seeds)
-        rows = np.minimum(np.arange(batch), count - 1)  # The last batch may be short.
-        lanes = _layout.put(mesh, (seeds[rows], points[rows].astype(dtype)))
-        sums, readings = empty, []
-        for first, last in zip([0, *marks[:-1]], marks, strict=True):
-            sums = compiled((lanes, sums), np.int32(first), np.int32(last))
-            readings.append([_sums.value(total) for total in _layout.fetch(sums[:2], count)])
-        loss, gradient = (np.stack(curve, axis=1) for curve in zip(*readings, strict=True))
-        hessian = None if problem.linear else _sums.value(_layout.fetch(sums[2], count))
-        return Totals(loss, gradient, hessian)
+    def replay(seeds: np.ndarray, points: np.ndarray, marks: Any) -> Iterator[Totals]:
+        rows = np.minimum(np.arange(batch), len(seeds) - 1)  # The last batch may be short.
+        lanes, sums = _layout.put(mesh, (seeds[rows], points[rows].astype(dtype))), empty
+        for begin, end in zip([0, *marks[:-1]], marks, strict=True):
+            for first in range(begin, end, _CHUNK * block):
+                last = min(first + _CHUNK * block, end)
+                sums = compiled((lanes, sums), np.int32(first), np.int32(last))
+                jax.block_until_ready(sums)
+            yield Totals(*map(_sums.value, _layout.fetch(sums, len(seeds))))
 
     return batch, replay
 
