@@ -18,7 +18,7 @@ Step = Callable[[jax.Array, jax.Array, jax.Array, Any], tuple[jax.Array, Any]]
 class BaselineState(NamedTuple):
     """The number of rounds taken, and what the rule keeps between them."""
 
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]
     memory: Any
 
 
