@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from jbarons.portfolio import ALGORITHMS, Comparison, compare
+from jbarons.portfolio._backtest import ROUNDING
 from jbarons.portfolio._limits import parse_limits
 from jbarons.portfolio._plot import wealth_plot
 from jbarons.readers import Market, read_market
 from jbarons.readers._csv_out import write_csv
 
 _FILES = ("weights.csv", "wealth.csv", "wealth.png", "results.json")
-_ROUNDING = 1e-6  # A violation below this is not worth a remark.
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,7 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="prices",
         help="what FILE holds: prices (the default), relatives such as 1.01, or returns as 0.01",
     )
-    add("--algorithms", metavar="A,B", help=f"some of {', '.join(ALGORITHMS)}")
+    names = ", ".join(ALGORITHMS)
+    add("--algorithms", metavar="A,B", help=f"some of {names}; barons, ucrp and bcrp always run")
     add("--eta", type=float, help="the step size of barons (default: Theorem 2's)")
     add("--out", metavar="DIR", type=Path, help=f"write {', '.join(_FILES)} here")
     add("--json", action="store_true", help="print one JSON object instead of the table")
@@ -125,7 +126,7 @@ def _table(market: Market, result: Comparison) -> str:
     lines = [f"{'algorithm':<13}{'wealth':>12}{'regret':>12}"]
     for name, portfolio in result.portfolios.items():
         wealth = f"{portfolio.wealth:{'.4f' if 0.01 <= portfolio.wealth < 1e6 else '.4g'}}"
-        remark = "  breaks the limits" if result.max_violation[name] > _ROUNDING else ""
+        remark = "  breaks the limits" if result.max_violation[name] > ROUNDING else ""
         lines.append(f"{name:<13}{wealth:>12}{result.regret[name]:>12.4f}{remark}")
     weights = result.portfolios["barons"].next_weights
     largest = [f"{market.assets[k]} {weights[k]:.1%}" for k in np.argsort(-weights)[:5]]

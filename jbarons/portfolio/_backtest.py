@@ -12,6 +12,7 @@ from jbarons.portfolio._hindsight import best_rebalanced
 from jbarons.portfolio._inputs import as_domain, as_relatives, scaled
 
 ALGORITHMS = ("barons", "buy_and_hold", "ucrp", "bcrp", "eg", "ons", "soft_bayes")
+ROUNDING = 1e-6  # A limit is not broken by less than this.
 _MAX_DEFAULT_ONS_ASSETS = 200
 
 
@@ -179,4 +180,4 @@ def _account(weights: np.ndarray, relatives: np.ndarray) -> Portfolio:
 def _violation(domain: Domain, weights: np.ndarray) -> float:
     """The worst inequality, or an equality if it is broken by more than rounding."""
     worst, residual = np.max(domain.violation(weights)), np.max(np.abs(domain.residual(weights)))
-    return float(max(worst, residual) if residual > 1e-5 else worst)
+    return float(max(worst, residual) if residual > ROUNDING else worst)

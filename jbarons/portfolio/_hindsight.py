@@ -68,7 +68,7 @@ def _maximise(program: _Program, w: np.ndarray) -> tuple[np.ndarray, float]:
     dual, prices = 1 / slack, np.zeros(len(equalities))
     best, gap, idle, length = w, np.inf, 0, 0.0
     for _ in range(_MAX_ITERATIONS):
-        by_period, by_lower, by_upper, by_row = np.split(dual, cuts)
+        by_row = dual[cuts[2] :]
         latest = _duality_gap(program, w, by_row, prices)
         mu = np.mean((slack * dual)[periods:])
         best, gap, idle = (w, latest, 0) if latest < gap else (best, gap, idle + (mu < _GAP))

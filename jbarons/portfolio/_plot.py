@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jbarons._extras import require
-from jbarons.portfolio._backtest import Comparison
+from jbarons.portfolio._backtest import ROUNDING, Comparison
 from jbarons.readers import Market
 
 # BARONS, EG and Soft-Bayes often lie on top of UCRP, so they differ in width and dash too.
 _STYLES: dict[str, dict[str, Any]] = {
-    "barons": {"color": "#0072B2", "linewidth": 2.0, "zorder": 2.1},
+    "barons": {"color": "#56B4E9", "linewidth": 4.0, "zorder": 1.9},
     "buy_and_hold": {"color": "#999999"},
     "ucrp": {"color": "#E69F00", "linewidth": 0.8, "zorder": 2.2},
     "bcrp": {"color": "#000000"},
@@ -39,7 +39,8 @@ def wealth_plot(market: Market, result: Comparison) -> bytes:
         decades = np.append(0, run.log_wealth)[-len(times) :] / np.log(10)
         wealth = 10 ** np.where(np.abs(decades) < _DECADES, decades, np.nan)
         style = {"linewidth": 1.0, "marker": "." if len(times) < 30 else None, **_STYLES[name]}
-        axes.plot(times, wealth, label=f"{name}  {run.wealth:.4g}", **style)
+        remark = "\n(breaks the limits)" if result.max_violation[name] > ROUNDING else ""
+        axes.plot(times, wealth, label=f"{name}  {run.wealth:.4g}{remark}", **style)
     axes.set(yscale="log", ylabel="wealth, from 1")
     low, high = axes.get_ylim()
     if low > 1e-4 and high < 1e6:
