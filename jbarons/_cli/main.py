@@ -82,7 +82,7 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 
 def _one_blas_thread() -> contextlib.AbstractContextManager:
-    """When other programs are busy, OpenBLAS's threads can wait milliseconds on each small solve."""
+    """On a busy machine, OpenBLAS's threads can wait milliseconds on each small solve."""
     if "OPENBLAS_NUM_THREADS" not in os.environ:
         with contextlib.suppress(ImportError):
             return importlib.import_module("threadpoolctl").threadpool_limits(1, "blas")

@@ -79,14 +79,16 @@ def run(args: argparse.Namespace) -> None:
     if "barons" in names and problem.domain.barrier.refresh_cost <= 1:
         notes.append("on this set a refresh costs no more than a step, so barons never skips one")
     settings = _settings(args, problem, names)
-    if args.out is not None:
-        files = (_REPORT, _PLOT)
-        _layout.from_first_host(lambda: _store.claim(args.out, settings, files) and None)
+
+    def claim() -> None:
+        _store.claim(args.out, settings, (_REPORT, _PLOT))
 
     def remark(text: str) -> None:
         if jax.process_index() == 0:
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
+    if args.out is not None:
+        _layout.from_first_host(claim)
     remark(_describe(problem, settings, notes))
     results: dict[str, Result] = {}
     summaries = {}

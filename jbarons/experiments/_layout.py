@@ -58,7 +58,7 @@ def compile_lanes(mesh: Mesh, fn: Callable, lanes: Any, *shared: Any) -> Callabl
 
     def evaluate(constants: list, *arguments: Any) -> Any:
         results = jax.core.eval_jaxpr(traced.jaxpr, constants, *jax.tree.leaves(arguments))
-        return jax.tree.structure(shapes).unflatten(results)
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     jitted = jax.jit(evaluate, out_shardings=NamedSharding(mesh, _SPLIT))
     compiled = jitted.lower(constants, lanes, *shared).compile()

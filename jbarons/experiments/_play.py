@@ -1,7 +1,7 @@
 """The game on the device: one lane, which is one seed at one point of the grid."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jbarons._barriers.arrays import cast
 from jbarons.experiments import _sums
 from jbarons.experiments._problem import Problem, draw
 
-Optimizer = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
+Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
 COUNTERS = ("refreshes", "newton_steps", "skipped", "regret_bound")
 
 
@@ -126,4 +126,4 @@ def _from_leaves(template: optax.OptState, leaves: list) -> optax.OptState:
         return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(jnp.zeros_like(like)))
 
     likes, structure = jax.tree.flatten(template)
-    return structure.unflatten(map(restore, likes, leaves))
+    return jax.tree.unflatten(structure, map(restore, likes, leaves))

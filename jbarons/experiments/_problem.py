@@ -39,7 +39,7 @@ class Problem(NamedTuple):
     name: str = "custom"
 
 
-def draw(problem: Problem, seed: jax.Array, t: jax.Array) -> Any:
+def draw(problem: Problem, seed: jax.typing.ArrayLike, t: jax.Array) -> Any:
     """The example of one seed on one round."""
     return problem.sample(jax.random.fold_in(jax.random.key(seed), t), t)
 

@@ -79,7 +79,7 @@ class Archive(NamedTuple):
         # NumPy stores dtypes that it does not know, such as bfloat16, as raw bytes.
         leaves = [leaf.view(like.dtype) for leaf, like in zip(leaves, likes, strict=True)]
         return Snapshot(
-            _layout.put(self.mesh, structure.unflatten(leaves)),
+            _layout.put(self.mesh, jax.tree.unflatten(structure, leaves)),
             Comparator(**_store.ungroup("comparator", arrays)),
             int(arrays["played"]),
             float(arrays["seconds"]),

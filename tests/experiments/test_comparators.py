@@ -1,0 +1,200 @@
+"""The best fixed points against CVXPY, which is given the whole stream at once."""
+
+import cvxpy as cp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+from scipy.sparse import csgraph, csr_array
+
+import jbarons
+from jbarons import experiments, readers
+from jbarons.experiments import Problem, _totals
+from jbarons.experiments._comparator import best_fixed_points
+from jbarons.experiments._linear import random_facets
+from jbarons.experiments._programs import programs
+from tests.experiments.reference import cube_problem, examples
+
+SEEDS, MARKS = [4, 1, 2], np.array([1, 40, 150])
+FACETS = random_facets(4, None)
+
+
+def solve(problem):
+    return best_fixed_points(problem, SEEDS, MARKS, None, lambda *report: None)
+
+
+def linear(x, gradients):
+    return gradients @ cp.vec(x, order="C")
+
+
+def squares(x, example):
+    return cp.square(example[0] @ x - example[1]) / 2
+
+
+def logistic(x, example):
+    return cp.logistic(-cp.multiply(example[1], example[0] @ x))
+
+
+def log_loss(x, example):
+    return -cp.log((1 + cp.multiply(example[1], example[0] @ x)) / 2)
+
+
+def in_polytope(x):
+    return [FACETS @ x <= 1]
+
+
+def in_simplex(x):
+    return [x >= 0, cp.sum(x) == 1]
+
+
+def in_lens(x):
+    return [FACETS @ x <= 1, cp.norm(x) <= 1.2]
+
+
+def lens():
+    return jbarons.intersect(jbarons.polytope(FACETS, np.ones(20)), jbarons.ball(4, 1.2))
+
+
+def flat():
+    """x₀ = x₁ stated by two inequalities, a fixed x₃, and a repeated equality."""
+    rows, bounds = [[1, -1, 0, 0], [-1, 1, 0, 0]], [(-1, 1), (-1, 1), (0, 0.9), (2, 2)]
+    return jbarons.polytope(rows, [0, 0], [[1, 1, 1, 0]] * 2, [1, 1], bounds)
+
+
+def in_flat(x):
+    return [x[0] == x[1], x[3] == 2, cp.sum(x[:3]) == 1, x[2] >= 0, x[2] <= 0.9]
+
+
+def noisy(domain):
+    return experiments.noisy_linear(domain, np.arange(4.0).reshape(domain.shape) - 1.5)
+
+
+def regression():
+    return experiments.least_squares(4, optimum="outside")
+
+
+# A problem, its losses and constraints for CVXPY, and the most that its gap may be.
+CASES = {
+    "polytope": (lambda: experiments.stochastic_linear(4), linear, in_polytope, 0),
+    "simplex": (lambda: noisy(jbarons.simplex(4)), linear, in_simplex, 0),
+    "ball": (
+        lambda: noisy(jbarons.ball(4, 2.0, center=np.ones(4))),
+        linear,
+        lambda x: [cp.norm(x - 1) <= 2],
+        0,
+    ),
+    "spectraplex": (
+        lambda: noisy(jbarons.spectraplex(2)),
+        lambda x, gradients: linear(x, gradients.reshape(-1, 4)),
+        lambda x: [x == x.T, x >> 0, cp.trace(x) == 1],
+        0,
+    ),
+    "intersection": (lambda: noisy(lens()), linear, in_lens, 0.5),
+    "undeclared linear": (
+        lambda: experiments.switching_linear(4, period=50)._replace(linear=False),
+        linear,
+        in_polytope,
+        1e-3,
+    ),
+    "squares inside": (lambda: experiments.least_squares(4), squares, in_polytope, 1e-3),
+    "squares, degenerate": (lambda: regression()._replace(domain=flat()), squares, in_flat, 1e-3),
+    "squares, intersection": (lambda: regression()._replace(domain=lens()), squares, in_lens, 0.1),
+    "squares, unbounded": (
+        lambda: regression()._replace(domain=jbarons.box([0, 0, 0, -np.inf], np.inf)),
+        squares,
+        lambda x: [x[:3] >= 0],
+        np.inf,
+    ),
+    "logistic": (lambda: experiments.logistic(4), logistic, in_polytope, 1e-3),
+    "crashes": (
+        lambda: experiments.crashing_market(4, crash_rate=0.02),
+        lambda x, relatives: -cp.log(relatives @ x),
+        in_simplex,
+        1e-2,
+    ),
+    "log loss, box": (lambda: experiments.log_loss(4), log_loss, lambda x: [cp.abs(x) <= 1], 1e-2),
+    "log loss, simplex": (
+        lambda: experiments.log_loss(6, weights="simplex"),
+        log_loss,
+        in_simplex,
+        1e-2,
+    ),
+}
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_against_cvxpy(case):
+    make, losses, constraints, most = CASES[case]
+    problem = make()
+    found, stream = solve(problem), examples(problem, SEEDS, MARKS[-1])
+    assert np.all((found.gap >= 0) & (found.gap <= most))
+    x = cp.Variable(problem.domain.shape)
+
+    def least(k, rounds):
+        each = losses(x, jax.tree.map(lambda array: array[k, :rounds], stream))
+        with np.errstate(invalid="ignore"):  # CVXPY finds a sum's shape from uninitialised memory.
+            program = cp.Problem(cp.Minimize(cp.sum(each)), constraints(x))
+            return program.solve(solver="CLARABEL", max_step_fraction=0.9), each
+
+    for k in range(len(SEEDS)):
+        value, each = least(k, MARKS[-1])
+        rounding = 1e-6 * np.abs(each.value).sum() + 2e-5
+        assert -rounding <= found.loss[k, -1] - value <= found.gap[k] + rounding
+        x.value = found.point[k]
+        assert max(np.max(constraint.violation()) for constraint in constraints(x)) < 1e-6
+        assert found.loss[k, -1] == pytest.approx(each.value.sum(), abs=rounding)
+    earlier = [least(0, rounds)[0] for rounds in MARKS[:-1]]
+    np.testing.assert_allclose(
+        found.loss[0, :-1], earlier, 1e-3 * bool(most), 0.02 if most else 1e-4
+    )
+
+
+def test_large_dense_programs_are_certified_against_highs():
+    facets, costs = random_facets(70, None), np.random.default_rng(0).normal(size=(3, 70))
+    rows = programs(jbarons.polytope(facets, np.ones(350))).linear(costs)
+    for cost, row in zip(costs, rows, strict=True):
+        least = linprog(cost, facets, np.ones(350), bounds=(None, None)).fun
+        assert 0 < row[-1] < 1e-6 and np.max(facets @ row[:-1]) < 1 + 1e-12
+        assert -1e-9 <= cost @ row[:-1] - least <= row[-1] + 1e-9
+
+
+def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
+    whole = solve(cube_problem())
+    monkeypatch.setattr(_totals, "_BUDGET", 200)
+    assert _totals.prepare(cube_problem(), 3, None)[0] == 2
+    np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
+
+
+def test_a_loss_with_kinks_gets_an_honest_gap():
+    problem = cube_problem()._replace(loss=lambda x, y: jnp.abs(x - y).sum(), linear=False)
+    found, targets = solve(problem), examples(problem, SEEDS, MARKS[-1])
+    least = np.abs(targets - np.median(targets, axis=1, keepdims=True)).sum(axis=(1, 2))
+    assert np.all(
+        (least - 1e-3 <= found.loss[:, -1]) & (found.loss[:, -1] <= least + found.gap + 1e-3)
+    )
+
+
+def test_sioux_falls_against_dijkstra(data):
+    network = readers.read_network(data / "networks" / "SiouxFalls_net.tntp")
+    problem = experiments.routing(network, source=0, sink=19)
+    totals = examples(problem, SEEDS, MARKS[-1]).sum(axis=1)
+    graphs = (csr_array((total, tuple(network.edges.T))) for total in totals)
+    quickest = [csgraph.dijkstra(graph, indices=0)[19] for graph in graphs]
+    found = solve(problem)
+    np.testing.assert_allclose(found.loss[:, -1], quickest, 1e-6)
+    np.testing.assert_allclose(found.point @ network.free_flow_time, 22)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (cube_problem()._replace(domain=jbarons.box(np.zeros(3), np.inf)), "without limit"),
+        (cube_problem()._replace(loss=lambda x, y: jnp.sum((x - y) ** 2)), "leave linear=True out"),
+        (cube_problem()._replace(loss=lambda x, y: jnp.log(x @ y)), "not finite inside"),
+        (Problem(jbarons.simplex(2001), lambda key, t: 1.0, jnp.vdot), "at most 2000 variables"),
+    ],
+)
+def test_refusals(problem, message):
+    with pytest.raises(ValueError, match=message):
+        solve(problem)
