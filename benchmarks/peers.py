@@ -61,7 +61,9 @@ def daqp_ogd(
         learning_rate: One step size, or one for each round.
         start: The first point played. Shape (d,).
     """
-    return _descend(lambda size: _daqp(constraints, size), gradients, learning_rate, start)
+    return _descend(
+        lambda size: daqp_projection(constraints, size), gradients, learning_rate, start
+    )
 
 
 def osqp_ogd(
@@ -124,7 +126,8 @@ def _feasibility_test(constraints: Constraints, size: int) -> Callable[[np.ndarr
     return lambda x: bool(((lower <= x) & (x <= upper)).all() and (matrix @ x <= limit).all())
 
 
-def _daqp(constraints: Constraints, size: int) -> Projection:
+def daqp_projection(constraints: Constraints, size: int) -> Projection:
+    """A function from −y to y's projection, or to None if DAQP fails. It keeps its warm start."""
     rows, low, high = _ranged(constraints, size)
     if np.isinf(low[:size]).all() and np.isinf(high[:size]).all():
         low, high = low[size:], high[size:]

@@ -1,7 +1,6 @@
 """A set's whole barrier: the one interface that the Newton layer knows."""
 
 import functools
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -10,6 +9,7 @@ import jax.numpy as jnp
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
 from jbarons._barriers.forms import Dense, Factor, Form, Site
 from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._barriers.reductions import largest
 from jbarons._barriers.term import Term
 
 
@@ -34,18 +34,14 @@ class Landmark(NamedTuple):
 
 
 class Margins(NamedTuple):
-    """For each term, the rounding errors of its slacks at points no larger than `size`."""
+    """For each term, the rounding errors of its slacks at points no larger than `size`.
+
+    They serve later points too, scaled by how far those outgrow `size`, which saves a product
+    with the constraints.
+    """
 
     size: jax.Array
     errors: tuple[jax.Array, ...]
-
-    def growth(self, x: jax.Array) -> jax.Array:
-        """How many times larger the errors can be at x."""
-        return jnp.max(jnp.where(jnp.isfinite(x), jnp.maximum(jnp.abs(x) / self.size, 1), jnp.inf))
-
-
-def _largest(values: Iterable[jax.Array]) -> jax.Array:
-    return functools.reduce(jnp.maximum, values)
 
 
 @pytree
@@ -100,7 +96,7 @@ class Barrier:
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """The t at which x + t·direction leaves the set."""
-        return -_largest(-term.longest_step(x, direction) for term in self.terms)
+        return -largest(*(-term.longest_step(x, direction) for term in self.terms))
 
     def landmark(
         self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
@@ -134,27 +130,28 @@ class Barrier:
         """The rest of a product with the landmark's inverse Hessian."""
         return self.form.unwhiten(landmark.factor, whitened)
 
-    def staleness(self, landmark: Landmark, point: Point) -> jax.Array:
-        """A κ such that dual norms at `point` are at most κ times the landmark's."""
+    def staleness(self, landmark: Landmark, point: Point) -> list[jax.Array]:
+        """Dual norms at `point` are at most the landmark's times the largest of these numbers."""
         pairs = zip(self.terms, landmark.marks, strict=True)
-        return _largest(term.staleness(point.x, point.weights, mark) for term, mark in pairs)
+        return [term.staleness(point.x, point.weights, mark) for term, mark in pairs]
 
     def margins(self, x: jax.Array) -> Margins:
         """The slacks' rounding errors at x."""
         size = jnp.abs(x) + self.grain
         return Margins(size, tuple(term.margin(epsilon(x) * size) for term in self.terms))
 
-    def blur(self, x: jax.Array, margins: Margins | None = None) -> jax.Array:
+    def blurs(self, x: jax.Array, margins: Margins) -> list[jax.Array]:
+        """Each slack's margin over the slack; inf where x is outside."""
+        return [term.blur(x, error) for term, error in zip(self.terms, margins.errors, strict=True)]
+
+    def blur(self, x: jax.Array) -> jax.Array:
         """The largest share of a slack that rounding could be; inf outside the set.
 
         Below 1, x is inside in exact arithmetic, and so is every point within one rounding error
-        of it. An earlier point's margins save a product with the constraints.
+        of it.
         """
-        margins = self.margins(x) if margins is None else margins
-        pairs = zip(self.terms, margins.errors, strict=True)
-        blur = margins.growth(x) * _largest(term.blur(x, error) for term, error in pairs)
-        return jnp.where(jnp.isnan(blur), jnp.inf, blur)
+        return largest(*self.blurs(x, self.margins(x)), 0 * x)
 
     def violation(self, x: jax.Array) -> jax.Array:
         """The most by which x breaks an inequality: negative strictly inside."""
-        return _largest(jnp.max(-term.slack(x)) for term in self.terms)
+        return largest(*(-term.slack(x) for term in self.terms))

@@ -101,4 +101,4 @@ class LeeSidford(Term):
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
         # What the certificate needs: a Newton step of length λ changes no row's multiplier,
         # weight/slack, by more than the share κλ.
-        return jnp.max(mark * self.slack(x) / weights)
+        return mark * self.slack(x) / weights

@@ -47,7 +47,7 @@ class Bounds(Term):
         return jnp.asarray(self.root(x, weights).diagonal)
 
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        return jnp.max(jnp.where(mark > 0, mark / self.mark(x, weights, None), 1))
+        return jnp.where(mark > 0, mark / self.mark(x, weights, None), 1)
 
 
 @pytree
@@ -86,4 +86,4 @@ class Rows(Term):
         return 1 / self.slack(x)
 
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        return jnp.max(self.slack(x) * mark)
+        return self.slack(x) * mark

@@ -72,9 +72,9 @@ class Term:
         return 2 ** jax.lax.fori_loop(0, 11, bisect, jnp.array([-60, 4], x.dtype))[0]
 
     def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
-        """The largest share of a slack that rounding could be. Below 1, x is surely inside."""
+        """The share of each slack that rounding could be. Below 1, x is surely inside."""
         slack = self.slack(x)
-        return jnp.max(jnp.where(slack > 0, margin / slack, jnp.inf))
+        return jnp.where(slack > 0, margin / slack, jnp.inf)
 
     def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         """basisᵀ·H·basis for the H of `root`."""
@@ -96,7 +96,7 @@ class Term:
         return jnp.stack([x, self.gradient(x, weights)])
 
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        """A κ such that the Hessian at x is at least 1/κ² of the landmark's."""
+        """With κ the largest of these, the Hessian at x is at least 1/κ² of the landmark's."""
         # Along a path, local norms change by at most exp(its length). By Cauchy–Schwarz the
         # segment's squared length is at most ⟨∇Φ(x) − ∇Φ(u), x − u⟩.
         energy = dot(self.gradient(x, weights) - mark[1], x - mark[0])

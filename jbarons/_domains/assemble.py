@@ -73,8 +73,7 @@ def assemble(
     dim = int(np.sum(objective.unit > 0)) - len(system.b_eq)
     terms = [*_linear_terms(system, pairwise=metric.basis is None), *curved] or [_bounds(system)]
     nu = max(1.0, sum(float(term.nu) for term in terms))
-    # The set lies within its Dikin ellipsoid at the centre, blown up by ν + 2√ν.
-    diameter = 2.1 * (nu + 2 * nu**0.5) * metric.scale() if bounded else np.inf
+    diameter = _diameter(system, x, metric, nu, linear=not curved) if bounded else np.inf
     diameter = np.minimum(diameter, system.upper - system.lower)
     weights = np.ones(1)
     if lewis and dim:
@@ -194,6 +193,20 @@ def _lee_sidford(
     pieces = [Piece(Interval(0.0, np.inf), -rows.matrix, limit), *others]
     x, metric, weights = lewis_center(objective._replace(pieces=pieces), x, metric, reduced, p)
     return LeeSidford(rows, rows.matrix @ metric.basis, p), x, metric, weights
+
+
+def _diameter(
+    system: LinearSystem, x: np.ndarray, metric: Metric, nu: float, linear: bool
+) -> np.ndarray:
+    """An upper bound on each coordinate's range over a set with the centre x."""
+    if metric.basis is None or not linear:
+        # The set lies within its Dikin ellipsoid at the centre, blown up by ν + 2√ν.
+        return 2.1 * (nu + 2 * nu**0.5) * metric.scale()
+    # A coordinate is a combination of the slacks, each taken relative to the centre's. Those are
+    # positive and sum to ν all over the set.
+    matrix, limit = bounds_as_rows(system)[:2]
+    coefficients = (matrix @ metric.basis / (limit - matrix @ x)[:, None]) @ metric.basis.T
+    return 1.05 * nu * np.ptp(coefficients, axis=0)
 
 
 def _grain(x: np.ndarray, scale: np.ndarray, equalities: Equalities | None) -> np.ndarray:

@@ -41,7 +41,7 @@ def from_barrier(
     host.point_shape(point.shape)
     host.check_entries(4 * point.size**2, "The Hessian")
     x = point.ravel()
-    term = Autodiff(x, host.positive_number(nu or x.size, "nu"), fn, point.shape)
+    term = Autodiff(x, host.positive_number(x.size if nu is None else nu, "nu"), fn, point.shape)
     with host.double():
         value = np.asarray(fn(jnp.asarray(point)))
         if value.shape:

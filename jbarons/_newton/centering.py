@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import dot, norm, reciprocal, select
+from jbarons._barriers.arrays import reciprocal, select
 from jbarons._barriers.barrier import Barrier, Landmark, Margins, Point
+from jbarons._barriers.reductions import reduce_all
 from jbarons._newton.lanes import lazy_cond
 
 _MAX_STEPS = 50
@@ -85,8 +86,7 @@ def start(barrier: Barrier, point: Point, potential: Potential) -> NewtonState:
     """A state at `point`, which is its own landmark."""
     landmark = barrier.landmark(point, potential.stiffness(barrier))
     zero = jnp.zeros_like(potential.damping)
-    margins = barrier.margins(point.x)
-    blur = barrier.blur(point.x, margins)
+    margins, blur = barrier.margins(point.x), barrier.blur(point.x)
     return NewtonState(point, landmark, margins, potential.damping, zero + 1, zero, zero, blur)
 
 
@@ -169,8 +169,8 @@ def _refresh(search: Search, task: _Task) -> Search:
 def _step(search: Search, task: _Task, careful: bool) -> Search:
     """Tries one step, and keeps it if it is inside and has not overshot by much.
 
-    A careful step measures the way to the boundary, and the rounding errors. The trial's slacks are computed
-    afresh either way, so that no error is carried from point to point.
+    A careful step measures the way to the boundary, and the rounding errors. The trial's slacks
+    are computed afresh either way, so that no error is carried from point to point.
     """
     barrier, potential, state = task.barrier, task.potential, search.state
     direction = -barrier.unwhiten(state.landmark, search.residual)
@@ -181,16 +181,18 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
         barrier.restore(state.point.x + length * direction), state.point.weights
     )
     margins = barrier.margins(trial.x) if careful else state.margins
-    blur = barrier.blur(trial.x, margins)
     residual = barrier.whiten(state.landmark, potential.gradient(barrier, trial))
-    staleness = jnp.maximum(
-        barrier.staleness(state.landmark, trial),
-        jnp.sqrt((1 + state.damping) / (1 + potential.damping)),
+    # `before` and `after` are the potential's downward slopes along the direction.
+    before, after, square, blur, staleness, growth = reduce_all(
+        [search.residual**2, search.residual * residual, residual**2],
+        [
+            barrier.blurs(trial.x, margins),
+            barrier.staleness(state.landmark, trial),
+            [jnp.abs(trial.x) / margins.size],
+        ],
     )
-    decrement = norm(residual)
-
-    # The potential's downward slope along the direction, before and after.
-    before, after = dot(search.residual, search.residual), dot(search.residual, residual)
+    blur, decrement = blur * jnp.maximum(growth, 1), jnp.sqrt(square)
+    staleness = jnp.maximum(staleness, jnp.sqrt((1 + state.damping) / (1 + potential.damping)))
     noise = blur * jnp.sqrt(barrier.nu) / 16
     inside = (blur < 1) & jnp.isfinite(decrement) & task.active
     centered = (
@@ -198,7 +200,7 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
         & (decrement <= task.tolerance + noise)
         & (staleness * decrement <= _MAX_TRUE_DECREMENT + noise)
         & (staleness <= _MAX_STALENESS)
-        & ((blur < 0.25) | (margins.growth(trial.x) < 1.25))
+        & ((blur < 0.25) | (growth < 1.25))
     )
     accepted = centered | (inside & (after >= -0.5 * before))
 
@@ -221,3 +223,13 @@ def _step(search: Search, task: _Task, careful: bool) -> Search:
         blocked=careful & ~inside & (state.blur > 0.05),
         centered=centered | ~task.active,
     )
+
+
+def central_gap(barrier: Barrier, state: NewtonState) -> jax.Array:
+    """At least ⟨c, x − u⟩ for every u in the set, if x is near the minimiser of Φ + ⟨c, ·⟩.
+
+    That is ν + (λ + √ν)·λ/(1 − λ), for a Newton decrement λ below 1.
+    """
+    slip = state.decrement
+    gap = barrier.nu + (slip + jnp.sqrt(barrier.nu)) * slip / (1 - slip)
+    return jnp.where(slip < 1, gap * (1 + state.blur), jnp.inf)

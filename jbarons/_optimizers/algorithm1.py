@@ -12,8 +12,9 @@ from jbarons._barriers.barrier import Barrier, Landmark, Point
 from jbarons._newton import centering
 from jbarons._newton.lanes import lazy_cond
 from jbarons._optimizers.diagnostics import Status, status_if
+from jbarons._optimizers.hyperparameters import Hyper, ridge_of
 from jbarons._optimizers.sums import Sum
-from jbarons._optimizers.transformation import Hyper, Report, transformation
+from jbarons._optimizers.transformation import Report, transformation
 
 Oracle = Callable[[jax.Array], jax.Array]
 
@@ -95,7 +96,7 @@ class Algorithm1(NamedTuple):
         params: jax.Array,
         active: jax.Array,
     ) -> tuple[Algorithm1State, Report]:
-        ridge = _ridge(barrier, hyper)
+        ridge = ridge_of(barrier, hyper)
         tilt = state.tilt.add(hyper["eta"] * barrier.tangent(gradient))
         overflow = ~jnp.all(jnp.isfinite(tilt.value))
         tilt = select(active & ~overflow, tilt, state.tilt)
@@ -125,7 +126,7 @@ class Algorithm1(NamedTuple):
         return state, Report(steps, far | cut, jnp.full_like(ridge, jnp.inf), status)
 
     def init(self, barrier: Barrier, hyper: Hyper) -> Algorithm1State:
-        ridge = _ridge(barrier, hyper)
+        ridge = ridge_of(barrier, hyper)
         point = barrier.evaluate(barrier.center, barrier.weights)
         zeros = jnp.zeros_like(point.x)
         potential = centering.Potential(zeros, zeros, ridge, zeros[0])
@@ -183,7 +184,3 @@ def _ask(oracle: Oracle, x: jax.Array, shape: tuple[int, ...], name: str) -> jax
     if answer.shape != shape:
         raise ValueError(f"{name} must return shape {shape} for a flat point, got {answer.shape}")
     return answer
-
-
-def _ridge(barrier: Barrier, hyper: Hyper) -> jax.Array:
-    return barrier.nu / hyper["radius"] ** 2 if "radius" in hyper else jnp.zeros_like(barrier.nu)

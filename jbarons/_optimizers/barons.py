@@ -1,27 +1,22 @@
 """The everyday optimizer: follow the regularised leader, with a step size that tunes itself."""
 
-import os
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._barriers.arrays import dot, epsilon, reciprocal
 from jbarons._barriers.barrier import Barrier
 from jbarons._newton import centering
 from jbarons._newton.centering import NewtonState, Potential
 from jbarons._newton.lanes import lazy_cond
-from jbarons._optimizers import curvature, start
-from jbarons._optimizers.certificate import central_gap, spread
+from jbarons._optimizers import curvature, history, start
+from jbarons._optimizers.certificate import certify
 from jbarons._optimizers.diagnostics import Status, status_if
-from jbarons._optimizers.sums import Sum, power_of_two
-from jbarons._optimizers.transformation import Hyper, Report, transformation
+from jbarons._optimizers.hyperparameters import Hyper, ridge_of
+from jbarons._optimizers.sums import Sum
+from jbarons._optimizers.transformation import Report, transformation
 
-_WARM = float(os.environ.get("WARM", 20))
-_WP = float(os.environ.get("WP", 1))
-_BASE = float(os.environ.get("BASE", 1))
-_MAX_RATE = 1e6
 _TARGET_BLUR = 0.5
 
 
@@ -34,8 +29,9 @@ def barons(
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer whose parameters are always strictly inside `domain`.
 
-    Each round it moves to the minimiser of Φ(w) + η⟨Σg, w⟩, with Φ the domain's barrier and
-    η = learning_rate·√(ν / Σ‖g‖²) in the local dual norm. It must be the last in an `optax.chain`.
+    Each round it moves to the minimiser of Φ(w) + η⟨Σg, w⟩, with Φ the domain's barrier and η about
+    learning_rate·√(ν / Σ‖g‖²) in the local dual norm. It starts from the parameters that it is
+    given, and damps its steps where the losses are curved. It must come last in an `optax.chain`.
 
     Args:
         domain: One domain for all the parameters, flattened, or a tree of domains in which each
@@ -68,11 +64,12 @@ def learner(
     eta: optax.ScalarOrSchedule | None = None,
     fresh: bool = False,
     tolerance: float = 0.5,
+    damped: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
-    """`barons` with a given η, a `fresh` Hessian on each round, or another decrement to reach."""
+    """`barons` with a given η, a `fresh` Hessian each round, another decrement, or no damping."""
     return transformation(
         domain,
-        Leader(fresh, tolerance),
+        Leader(fresh, tolerance, damped and eta is None),
         learning_rate=learning_rate,
         forgetting=forgetting,
         radius=radius,
@@ -80,38 +77,18 @@ def learner(
     )
 
 
-class History(NamedTuple):
-    """The gradients so far, divided by `unit` and weighted by the schedule.
-
-    Attributes:
-        unit: A power of two near the largest gradient's size.
-        total: Σg.
-        squares: Σ‖g‖², in the local dual norms.
-        count: The number of rounds, less what has been forgotten.
-        top_rate: The largest learning rate.
-        plain: Whether every gradient has had the same weight.
-    """
-
-    unit: jax.Array
-    total: Sum
-    squares: Sum
-    count: jax.Array
-    top_rate: jax.Array
-    plain: jax.Array
-
-
 class LeaderState(NamedTuple):
     """One learner.
 
     Attributes:
         ceiling: The largest η for the next round, or 0 before there has been one.
-        regret: Σ⟨g, played − current point⟩, in the history's unit.
+        regret: The certificate's running sum, in the history's unit.
     """
 
     started: jax.Array
     newton: NewtonState
     anchor: start.Anchor
-    history: History
+    history: history.History
     curvature: curvature.Curvature
     ceiling: jax.Array
     regret: Sum
@@ -122,16 +99,17 @@ class Leader(NamedTuple):
 
     fresh: bool
     tolerance: float
+    damped: bool
 
     def init(self, barrier: Barrier, hyper: Hyper) -> LeaderState:
         point = barrier.evaluate(barrier.center, barrier.weights)
-        zero, yes = jnp.zeros_like(barrier.nu), jnp.ones((), bool)
-        potential = Potential(point.x, point.x, _ridge(barrier, hyper), zero)
+        zero = jnp.zeros_like(barrier.nu)
+        potential = Potential(point.x, point.x, ridge_of(barrier, hyper), zero)
         return LeaderState(
-            started=~yes,
+            started=jnp.zeros((), bool),
             newton=centering.start(barrier, point, potential),
             anchor=start.at_center(barrier, point),
-            history=History(power_of_two(zero), Sum.like(point.x), Sum.like(zero), zero, zero, yes),
+            history=history.empty(point.x),
             curvature=curvature.flat(point.x),
             ceiling=zero,
             regret=Sum.like(zero),
@@ -149,87 +127,56 @@ class Leader(NamedTuple):
         params: jax.Array,
         active: jax.Array,
     ) -> tuple[LeaderState, Report]:
-        elsewhere = ~state.started & jnp.any(params != barrier.center)
-        newton, anchor = lazy_cond(
-            elsewhere, start.relocate, (state.newton, state.anchor), (barrier, params)
-        )
-        x = newton.point.x
-        # A start that had to be brought inside takes no step as well, so that it stays near.
-        carried = elsewhere & ~jnp.all(jnp.abs(x - params) <= 1e-3 * (jnp.abs(x) + barrier.grain))
+        # A start that had to be carried inside takes no step as well, so that it stays near.
+        home = state.newton, state.anchor, jnp.zeros((), bool)
+        newton, anchor, carried = lazy_cond(~state.started, start.relocate, home, (barrier, params))
+        x, bend, forgetting = newton.point.x, state.curvature, hyper["forgetting"]
 
-        old = state.history
-        unit = jnp.maximum(old.unit, power_of_two(jnp.max(jnp.abs(gradient) * barrier.scale)))
-        raw, rescale = gradient / unit, old.unit / unit
-        rate = jnp.where(active, jnp.minimum(hyper["learning_rate"], _MAX_RATE), 0)
-        weight = jnp.where(rate < old.top_rate, rate * reciprocal(old.top_rate), 1)
-        keep = jnp.where(active, 1 - hyper["forgetting"], 1)
-        g = weight * barrier.tangent(raw)
-        # Below this floor, a gradient's part along the set may be rounding error.
-        square = jnp.sum(barrier.whiten(newton.landmark, g) ** 2)
-        square += jnp.sum((100 * epsilon(g) * weight * raw * barrier.scale) ** 2)
-        pace = jnp.where((square > 0) & (rate > 0), weight, 0)
-        history = History(
-            unit=unit,
-            total=old.total.add(g, keep * rescale),
-            squares=old.squares.add(square, keep * rescale**2),
-            count=keep * old.count + pace,
-            top_rate=jnp.maximum(old.top_rate, rate),
-            plain=old.plain & (keep == 1) & ((weight == 1) | ~active),
+        rate = hyper["learning_rate"]
+        past, entry = history.record(
+            state.history, barrier, newton.landmark, gradient, rate, forgetting, active
         )
-
-        bend = state.curvature
-        natural = jnp.sqrt(barrier.nu * reciprocal(history.squares.value))
         if "eta" in hyper:
-            eta = history.top_rate * hyper["eta"] * unit
+            eta = past.top_rate * hyper["eta"] * past.unit
         else:
-            eta = (
-                _BASE
-                * history.top_rate
-                * natural
-                * (history.count / (history.count + _WARM)) ** _WP
-            )
-            bend = curvature.observe(bend, x, g, barrier.scale, history.count, pace, keep * rescale)
-        ceiling = jnp.where(
-            (state.ceiling > 0) & (rescale > 0), state.ceiling / rescale, 10 * natural
-        )
-        eta = jnp.where(carried, 0, jnp.minimum(eta, ceiling))
+            eta = history.tuned_step(past, barrier)
+        if self.damped:
+            span = past.count / (1 + forgetting * past.count)
+            bend = curvature.observe(bend, x, entry, state.history.total.value, barrier.scale, span)
+        known = (state.ceiling > 0) & (entry.rescale > 0)
+        first = 10 * history.natural_step(past, barrier)
+        eta = jnp.minimum(eta, jnp.where(known, state.ceiling / entry.rescale, first))
+        eta = jnp.where(carried, 0, eta)
 
-        anchor = anchor._replace(excess=jnp.where(carried, 1, 1 - pace / 2) * anchor.excess)
-        ridge = _ridge(barrier, hyper)
-        tilt = eta * (history.total.value + bend.force) + ridge * (x - anchor.start)
-        potential = Potential(tilt + anchor.tilt + anchor.excess, x, ridge, eta * bend.weight)
+        anchor = anchor._replace(excess=jnp.where(carried, 1, 1 - entry.pace / 2) * anchor.excess)
+        ridge = ridge_of(barrier, hyper)
+
+        def others(force: jax.Array, x: jax.Array) -> jax.Array:
+            return eta * force + ridge * (x - anchor.start) + anchor.excess
+
+        tilt = eta * past.total.value + anchor.tilt + others(bend.force, x)
+        potential = Potential(tilt, x, ridge, eta * bend.weight)
         search = centering.recenter(
             barrier, newton, potential, active & ~carried, self.tolerance, self.fresh
         )
-        newton, new = search.state, search.state.point.x
-        bend = curvature.moved(bend, new - x, barrier.scale)
+        newton = search.state
+        bend = curvature.moved(bend, newton.point.x - x, barrier.scale)
 
         # Slacks shrink like 1/η, so η stops growing before rounding would reach them.
         growth = jnp.where(search.centered, jnp.clip(_TARGET_BLUR / newton.blur, 0.5, 2), 0.5)
-        rounding = 2 * epsilon(x) * jnp.abs(raw) * (jnp.abs(x) + barrier.grain)
-        terms = history.total.value * (x - new) + raw * (params - x) + rounding
-        regret = state.regret.add(jnp.where(active, jnp.sum(terms), 0), rescale)
-        others = eta * bend.force + ridge * (new - anchor.start) + anchor.excess
-        gap = central_gap(barrier, newton) + spread(barrier, others)
-        gap += anchor.reach + dot(anchor.tilt, barrier.center - new)
-        gap = jnp.fmin(jnp.where(eta > 0, gap / eta, jnp.inf), spread(barrier, history.total.value))
-        bound = unit * (regret.value + gap)
-        vouched = history.plain & barrier.bounded & ~jnp.isnan(bound)
-
-        state = LeaderState(
-            jnp.ones((), bool),
-            newton,
-            anchor,
-            history,
-            bend,
-            jnp.where(active, eta * growth, state.ceiling),
-            regret,
+        ceiling = jnp.where(active, eta * growth, state.ceiling)
+        regret, bound = certify(
+            state.regret,
+            barrier,
+            past,
+            entry,
+            played=params,
+            before=x,
+            after=newton,
+            eta=eta,
+            anchor=anchor,
+            others=others(bend.force, newton.point.x),
         )
         status = status_if(~search.centered, Status.NOT_CENTERED)
-        return state, Report(
-            search.steps, search.refreshed, jnp.where(vouched, bound, jnp.inf), status
-        )
-
-
-def _ridge(barrier: Barrier, hyper: Hyper) -> jax.Array:
-    return barrier.nu / hyper["radius"] ** 2 if "radius" in hyper else jnp.zeros_like(barrier.nu)
+        state = LeaderState(jnp.ones((), bool), newton, anchor, past, bend, ceiling, regret)
+        return state, Report(search.steps, search.refreshed, bound, status)

@@ -9,20 +9,45 @@ plus the largest ⟨e, u − x⟩.
 import jax
 import jax.numpy as jnp
 
+from jbarons._barriers.arrays import epsilon
 from jbarons._barriers.barrier import Barrier
-from jbarons._newton.centering import NewtonState
+from jbarons._barriers.reductions import reduce_all
+from jbarons._newton.centering import NewtonState, central_gap
+from jbarons._optimizers.history import Entry, History
+from jbarons._optimizers.start import Anchor
+from jbarons._optimizers.sums import Sum
 
 
-def central_gap(barrier: Barrier, state: NewtonState) -> jax.Array:
-    """At least ⟨c, x − u⟩ for every u in the set, if x is near the minimiser of Φ + ⟨c, ·⟩.
+def certify(
+    regret: Sum,
+    barrier: Barrier,
+    history: History,
+    entry: Entry,
+    *,
+    played: jax.Array,
+    before: jax.Array,
+    after: NewtonState,
+    eta: jax.Array,
+    anchor: Anchor,
+    others: jax.Array,
+) -> tuple[Sum, jax.Array]:
+    """The running sum and the bound, once the iterate has gone from `before` to `after`.
 
-    That is ν + (λ + √ν)·λ/(1 − λ), for a Newton decrement λ below 1.
+    `played` is where the gradient was taken, and `others` is e without the anchor's lasting tilt.
     """
-    slip = state.decrement
-    gap = barrier.nu + (slip + jnp.sqrt(barrier.nu)) * slip / (1 - slip)
-    return jnp.where(slip < 1, gap * (1 + state.blur), jnp.inf)
-
-
-def spread(barrier: Barrier, covector: jax.Array) -> jax.Array:
-    """At least ⟨covector, u − v⟩ for all u and v in the set."""
-    return jnp.sum(jnp.where(covector == 0, 0, jnp.abs(covector) * barrier.diameter))
+    if not barrier.bounded:
+        return regret, jnp.full_like(eta, jnp.inf)
+    x, total = after.point.x, history.total.value
+    rounding = 2 * epsilon(x) * jnp.abs(entry.raw) * (jnp.abs(before) + barrier.grain)
+    term, reach, crude = reduce_all(
+        [
+            total * (before - x) + entry.raw * (played - before) + rounding,
+            jnp.abs(others) * barrier.diameter + anchor.tilt * (barrier.center - x),
+            jnp.abs(total) * barrier.diameter,
+        ]
+    )
+    # NaN parameters have NaN gradients, whose rounds do not count.
+    regret = regret.add(jnp.where(jnp.isnan(term) & (entry.pace == 0), 0, term), entry.rescale)
+    gap = jnp.where(eta > 0, (central_gap(barrier, after) + anchor.reach + reach) / eta, jnp.inf)
+    bound = history.unit * (regret.value + jnp.fmin(gap, crude))
+    return regret, jnp.where(history.plain & ~jnp.isnan(bound), bound, jnp.inf)

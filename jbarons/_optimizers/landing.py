@@ -8,6 +8,7 @@ import numpy as np
 
 from jbarons._barriers.arrays import epsilon
 from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.reductions import largest
 from jbarons._newton.lanes import lazy_cond
 
 Segments = tuple[tuple[int, np.dtype], ...]
@@ -44,8 +45,7 @@ def rounded(x: jax.Array, segments: Segments) -> jax.Array:
 
 def distance(barrier: Barrier, point: jax.Array, target: jax.Array) -> jax.Array:
     """The largest difference, in rounding errors of the target; inf if `point` has a NaN."""
-    ratios = jnp.abs(point - target) / (jnp.abs(target) + barrier.grain)
-    return jnp.max(jnp.where(jnp.isnan(ratios), jnp.inf, ratios)) / epsilon(target)
+    return largest(jnp.abs(point - target) / (jnp.abs(target) + barrier.grain)) / epsilon(target)
 
 
 def land(barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments) -> Landing:

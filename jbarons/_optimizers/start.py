@@ -12,8 +12,7 @@ import jax.numpy as jnp
 
 from jbarons._barriers.arrays import dot, select
 from jbarons._barriers.barrier import Barrier, Point
-from jbarons._newton.centering import NewtonState, Potential, center
-from jbarons._optimizers.certificate import central_gap
+from jbarons._newton.centering import NewtonState, Potential, center, central_gap
 
 _MAX_GAUGE = 0.9  # The share of the way to the boundary at which a start counts as close.
 _MAX_BLUR = 0.25
@@ -43,10 +42,13 @@ def at_center(barrier: Barrier, point: Point) -> Anchor:
 
 
 def relocate(
-    value: tuple[NewtonState, Anchor], context: tuple[Barrier, jax.Array]
-) -> tuple[NewtonState, Anchor]:
-    """Moves a new learner from the centre to `params`, or to a point inside that is near them."""
-    (home, _), (barrier, params) = value, context
+    value: tuple[NewtonState, Anchor, jax.Array], context: tuple[Barrier, jax.Array]
+) -> tuple[NewtonState, Anchor, jax.Array]:
+    """Moves a new learner from the centre to `params`, or to a point inside that is near them.
+
+    The last result says which: it is true if the start had to be brought inside.
+    """
+    (home, anchor, _), (barrier, params) = value, context
     middle, weights = home.point.x, home.point.weights
     zero = jnp.zeros_like(home.length)
     wanted = barrier.restore(jnp.where(jnp.isfinite(params), params, middle))
@@ -73,9 +75,13 @@ def relocate(
         done = ~last & (state.blur > jnp.maximum(_MAX_BLUR / 10, 2 * home.blur))
         return jnp.where(done, _PULLS, number + 1), state, jnp.where(keep, state.point.x, x), tilt
 
-    first = (jnp.where(inside, _PULLS, zero), home, jnp.where(inside, wanted, middle), middle)
+    central = jnp.all(params == middle)
+    number = jnp.where(central, _PULLS + 1, jnp.where(inside, _PULLS, zero))
+    first = (number, home, jnp.where(inside, wanted, middle), middle)
     _, mirror, x, tilt = jax.lax.while_loop(lambda carry: carry[0] <= _PULLS, stage, first)
     reach = central_gap(barrier, mirror) + dot(tilt, mirror.point.x - middle)
     point = barrier.evaluate(x, weights)
     state = home._replace(point=point, margins=barrier.margins(x), debt=zero + jnp.inf)
-    return state, Anchor(x, tilt, -point.gradient - tilt, reach)
+    carried = ~jnp.all(jnp.abs(x - params) <= 1e-2 * (jnp.abs(x) + barrier.grain)) | ~inside
+    found = state, Anchor(x, tilt, -point.gradient - tilt, reach), carried
+    return select(central, (home, anchor, ~central), found)

@@ -1,7 +1,6 @@
 """Makes an optax transformation of a learner that knows only one flat vector."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -11,22 +10,13 @@ import optax
 
 from jbarons._barriers.arrays import cast, expand_constants
 from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.reductions import largest
 from jbarons._optimizers.blocks import Block, domain_leaves, match
 from jbarons._optimizers.diagnostics import Diagnostics, Status, status_if
+from jbarons._optimizers.hyperparameters import Hyper, guard, refuse_bad
 from jbarons._optimizers.landing import distance, land, rounded
 
 FORMAT = 1
-Hyper = dict[str, Any]
-
-# Each hyperparameter's range, in words and as a test that NaN fails.
-_RANGES: dict[str, tuple[str, Callable[[Any], Any]]] = {
-    "learning_rate": ("at least 0", lambda v: v >= 0),
-    "eta": ("finite and at least 0", lambda v: (v >= 0) & (v < np.inf)),
-    "forgetting": ("from 0 to 1", lambda v: (v >= 0) & (v <= 1)),
-    "radius": ("finite and above 0", lambda v: (v > 0) & (v < np.inf)),
-    "landmark_radius": ("at least 0", lambda v: v >= 0),
-    "newton_steps": ("a whole number of at least 1", lambda v: (v >= 1) & (v % 1 == 0)),
-}
 
 
 class Report(NamedTuple):
@@ -80,12 +70,7 @@ def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTran
                 "constraints that bound the set"
             )
     hyper = {name: value for name, value in hyper.items() if value is not None}
-    for name, value in hyper.items():
-        words, valid = _RANGES[name]
-        if not callable(value) and not isinstance(value, jax.core.Tracer):
-            number = np.asarray(value)
-            if number.ndim or number.dtype.kind in "cOSU" or not valid(float(number)):
-                raise ValueError(f"{name} must be {words}, got {value!r}")
+    refuse_bad(hyper)
     converted: dict[tuple[Block, ...], list[Barrier]] = {}
 
     def prepare(params: Any) -> tuple[list[Barrier], tuple[Block, ...]]:
@@ -151,20 +136,12 @@ def _center_blur(barrier: Barrier, block: Block) -> jax.Array:
     return barrier.blur(rounded(barrier.center, block.segments))
 
 
-def _checked(hyper: Hyper, dtype: np.dtype) -> tuple[Hyper, jax.Array]:
-    """The hyperparameters with 1 for each bad one, and whether all were good."""
-    values = {name: jnp.asarray(value).astype(dtype) for name, value in hyper.items()}
-    good = {name: _RANGES[name][1](value) for name, value in values.items()}
-    values = {name: jnp.where(good[name], value, 1) for name, value in values.items()}
-    return values, functools.reduce(jnp.logical_and, good.values())
-
-
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _init(
     rule: Rule, blocks: tuple[Block, ...], barriers: list[Barrier], hyper: Hyper
 ) -> BaronsState:
     def init_block(barrier: Barrier, block: Block) -> BlockState:
-        learner = rule.init(barrier, _checked(hyper, block.dtype)[0])
+        learner = rule.init(barrier, guard(hyper, block.dtype)[0])
         state = BlockState(learner, jnp.full((), jnp.inf, block.dtype))
         rows = () if block.axis is None else (block.size // barrier.center.size,)
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, rows + leaf.shape), state)
@@ -186,14 +163,14 @@ def _update(
     params: list,
 ) -> tuple[list[jax.Array], BaronsState]:
     flat = [block.gather(gradients) for block in blocks]
-    finite = functools.reduce(jnp.logical_and, (jnp.all(jnp.isfinite(g)) for g in flat))
-    valid = _checked(hyper, blocks[0].dtype)[1]
+    finite = functools.reduce(jnp.logical_and, (largest(jnp.abs(g)) < jnp.inf for g in flat))
+    valid = guard(hyper, blocks[0].dtype)[1]
     active = finite & valid
 
     updates: dict[int, jax.Array] = {}
     states, reports = [], []
     for block, barrier, old, gradient in zip(blocks, barriers, state.blocks, flat, strict=True):
-        own = _checked(hyper, block.dtype)[0]
+        own = guard(hyper, block.dtype)[0]
         step = functools.partial(_step_block, rule, block, barrier, own, active)
         update, new, report = (step if block.axis is None else jax.vmap(step))(
             old, jnp.where(active, gradient, 0), block.gather(params)
@@ -202,7 +179,7 @@ def _update(
         states.append(new)
         reports.append(report)
 
-    def largest(values: list[jax.Array]) -> jax.Array:
+    def top(values: list[jax.Array]) -> jax.Array:
         return functools.reduce(jnp.maximum, map(jnp.max, values))
 
     counts = state.diagnostics
@@ -211,14 +188,14 @@ def _update(
     statuses.append(status_if(~finite, Status.NONFINITE_GRADIENT))
     statuses.append(status_if(~valid, Status.BAD_HYPERPARAMETER))
     counts = Diagnostics(
-        rounds=_add(counts.rounds, active | ~active),
-        refreshes=_add(counts.refreshes, active & largest([r.refreshed for r in reports])),
+        rounds=_add(counts.rounds, jnp.ones_like(active)),
+        refreshes=_add(counts.refreshes, active & top([r.refreshed for r in reports])),
         newton_steps=_add(
-            counts.newton_steps, jnp.where(active, largest([r.steps for r in reports]), 0)
+            counts.newton_steps, jnp.where(active, top([r.steps for r in reports]), 0)
         ),
         skipped=_add(counts.skipped, ~active),
         regret_bound=jnp.where(active, functools.reduce(jnp.add, bounds), counts.regret_bound),
-        status=largest(statuses),
+        status=top(statuses),
     )
     return [updates[i] for i in range(len(params))], BaronsState(
         state.format, counts, tuple(states)

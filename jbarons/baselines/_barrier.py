@@ -50,4 +50,6 @@ def exact_ftrl(
         >>> bool(updates[0] < 0)
         True
     """
-    return learner(domain, learning_rate, radius=radius, fresh=True, tolerance=_EXACT_DECREMENT)
+    return learner(
+        domain, learning_rate, radius=radius, fresh=True, tolerance=_EXACT_DECREMENT, damped=False
+    )

@@ -1,0 +1,1 @@
+"""Scripts that measure speed, memory and regret. Run one as `python -m benchmarks.NAME`."""

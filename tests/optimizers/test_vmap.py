@@ -1,0 +1,82 @@
+"""Laziness under `vmap`, and what accelerators need."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jbarons
+from jbarons._newton import lanes
+from tests.support import drifting, follow, play, unit_rows
+
+DOMAIN = jbarons.polytope(unit_rows(100, 20), np.ones(100))
+
+
+@pytest.mark.parametrize(("x64", "tolerance"), [(False, 5e-3), (True, 1e-9)])
+def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
+    gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
+    gradients[3, 10] = np.nan
+
+    def run(gradients, rate):
+        points, state = follow(DOMAIN, DOMAIN.center, gradients, learning_rate=rate)
+        return points, jbarons.diagnostics(state)
+
+    with jax.enable_x64(x64):
+        points, reports = jax.vmap(run)(gradients, jnp.array(rates))
+        assert reports.skipped.tolist() == [0, 0, 0, 1]
+        for seed in range(4):
+            alone, report = run(gradients[seed], jnp.array(rates)[seed])
+            np.testing.assert_allclose(points[seed], alone, atol=tolerance)
+            assert abs(reports.refreshes[seed] - report.refreshes) <= (0 if x64 else 2)
+
+
+@pytest.mark.parametrize("chunk", [1, 4])
+def test_only_the_lanes_that_need_it_run_the_branch(monkeypatch, chunk):
+    monkeypatch.setattr(lanes, "chunk_size", lambda _: chunk)
+    visited = []
+
+    def branch(value, context):
+        jax.debug.callback(lambda v: visited.append(int(v)), value)
+        return value + context[0] + context[1]
+
+    def lane(value, row, column):
+        return lanes.lazy_cond(value % 5 == 0, branch, value, (row, column))
+
+    values, rows, columns = jnp.arange(24).reshape(4, 6), 100 * jnp.arange(4), 1000 * jnp.arange(6)
+    result = jax.vmap(jax.vmap(lane, (0, None, 0)), (0, 0, None))(values, rows, columns)
+    expected = np.where(values % 5 == 0, values + rows[:, None] + columns, values)
+    np.testing.assert_array_equal(result, expected)
+    jax.effects_barrier()
+    assert set(visited) == {0, 5, 10, 15, 20}
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_a_vmapped_run_lowers_for_accelerators(monkeypatch, platform):
+    monkeypatch.setattr(jax, "default_backend", lambda: platform)
+    jax.clear_caches()
+    domains = [
+        jbarons.polytope(unit_rows(12, 3), np.ones(12), [[1, 1, 1]], [0]),
+        jbarons.polytope(unit_rows(12, 3), np.ones(12), barrier="lee_sidford"),
+        jbarons.intersect(jbarons.simplex(9), jbarons.ball(9, 0.5)),
+        jbarons.spectraplex(2),
+        jbarons.doubly_stochastic(3),
+    ]
+    start = [domain.center for domain in domains]
+
+    def run(scale):
+        def gradient(params, _):
+            return jax.tree.map(lambda x: scale * jnp.sin(x), params)
+
+        opts = jbarons.barons(domains), jbarons.algorithm1(domains[:1], 0.1)
+        return play(opts[0], start, gradient, 5), play(opts[1], start[:1], gradient, 5)
+
+    text = jax.export.export(jax.jit(jax.vmap(run)), platforms=[platform])(
+        jnp.ones(16)
+    ).mlir_module()
+    jax.clear_caches()
+    assert not re.search(r"[<x]f64>", text)
+    assert not re.search(r"custom_call @\w*callback", text)
+    products = re.findall(r"stablehlo\.dot_general.*", text)
+    assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)

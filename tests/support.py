@@ -1,0 +1,58 @@
+"""Loops and problems that many tests share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import jbarons
+
+
+def play(opt, start, gradient, rounds):
+    """The points that `apply_updates` produces, and the last state. gradient(x, t) is traced."""
+
+    def step(carry, t):
+        params, state = carry
+        updates, state = opt.update(gradient(params, t), state, params)
+        params = optax.apply_updates(params, updates)
+        return (params, state), params
+
+    (_, state), points = jax.lax.scan(step, (start, opt.init(start)), jnp.arange(rounds))
+    return points, state
+
+
+@jax.jit
+def follow(domain, start, gradients, **options):
+    """`barons` on a given sequence of gradients. Like problems share one compilation."""
+    opt = jbarons.barons(domain, **options)
+    return play(opt, start, lambda _, t: gradients[t], len(gradients))
+
+
+def repeat(gradient, rounds, dtype=float):
+    gradient = jnp.asarray(gradient, dtype)
+    return jnp.broadcast_to(gradient, (rounds, *gradient.shape))
+
+
+def wide(array):
+    return np.asarray(array, np.float64)
+
+
+def unit_rows(rows, dim, seed=0):
+    matrix = np.random.default_rng(seed).normal(size=(rows, dim))
+    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
+
+
+def drifting(rounds, dim, seed=1, drift=0.3):
+    """Unit gradients with a drift."""
+    gradients = unit_rows(rounds, dim, seed) + drift * unit_rows(1, dim, seed + 1000)
+    return gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
+
+
+def total_loss(start, points, gradients):
+    """The linear loss of a run, in which each point is played before its gradient is seen."""
+    played = np.concatenate([wide(start)[None], wide(points)[:-1]])
+    return np.sum(played * wide(gradients))
+
+
+def status(state):
+    return jbarons.Status(int(jbarons.diagnostics(state).status))
