@@ -57,7 +57,7 @@ def test_a_file_with_the_default_algorithms(command, tmp_path):
     lazy, fresh = report["results"]["barons"], report["results"]["fresh_hessian"]
     assert lazy["refresh_fraction"] <= fresh["refresh_fraction"] == 1
     for result in (lazy, fresh):
-        assert result["regret"] == pytest.approx(result["total_loss"] + 300 * 8)
+        assert result["total_loss"] - result["regret"] == pytest.approx(-8 * 300)
         assert 0 < result["regret"] < 100 and result["max_violation"] < 0
     assert json.loads((tmp_path / "run" / "results.json").read_text()) == report
     assert (tmp_path / "run" / "regret.png").read_bytes().startswith(b"\x89PNG")
