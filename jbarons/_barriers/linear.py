@@ -77,7 +77,7 @@ class Rows(Term):
         return Root(rows=self.matrix / self.slack(x)[:, None])
 
     def margin(self, error: jax.Array) -> jax.Array:
-        return image_error(self.matrix, self.limit, error)
+        return image_error(self.matrix, self.limit, error, 256 if self.pairwise else jnp.inf)
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         return first_crossing(dot(self.matrix, direction) / self.slack(x))

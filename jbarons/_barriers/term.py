@@ -146,11 +146,13 @@ class Affine(Term):
         return self.base.longest_step(self.image(x), dot(self.matrix, direction))
 
 
-def image_error(matrix: Data, offset: Data, error: jax.Array) -> jax.Array:
-    """The error of matrix·x + offset as computed, if x is wrong by `error` an entry."""
+def image_error(matrix: Data, offset: Data, error: jax.Array, run: float = jnp.inf) -> jax.Array:
+    """The error of matrix·x + offset, if x is wrong by `error` and sums run over `run` terms."""
     spread = jnp.sum(jnp.abs(matrix) * error, axis=1)
     terms = jnp.sum(matrix != 0, axis=1, dtype=error.dtype)
-    return sum_error(terms) * spread + jnp.finfo(error.dtype).eps * jnp.abs(offset)
+    return sum_error(jnp.minimum(terms, run)) * spread + jnp.finfo(error.dtype).eps * jnp.abs(
+        offset
+    )
 
 
 def first_crossing(rates: jax.Array) -> jax.Array:

@@ -52,13 +52,21 @@ def assemble(
         lewis: Whether the linear part gets the Lee–Sidford barrier, with the exponent `p`.
         dense: Overrides the choice between a dense Hessian and a diagonal plus low rank.
     """
+    size = len(system.lower)
+    if size > MAX_DENSE_VARIABLES and (
+        lewis or not _has_diagonal(presolve.single_rows_as_bounds(system), curved)
+    ):
+        raise ValueError(
+            f"{size} variables are past the size limit of {MAX_DENSE_VARIABLES} for a dense "
+            "Hessian: give every variable a bound and use the log barrier, or split the set"
+        )
     unit = presolve.typical_sizes(system) if unit is None else unit
     guess = np.zeros_like(unit) if guess is None else guess
     reduced, x = _relative_interior(system, unit, guess)
     layout = _lay_out(reduced, curved, guess, True if lewis else dense)
     system, objective, metric, rank = layout
     if curved:
-        x = _meet_curved(objective, x, metric)
+        x = _required(find_inside(objective, x, metric, 1e-12))
 
     # An unbounded set has no centre. A pull towards the origin gives it one.
     centered = find_center(objective, x, metric)
@@ -102,10 +110,7 @@ def _relative_interior(
             return reduced, x
     system, guess = expose_equalities(reduced)
     reduced = presolve.presolve(system, unit)
-    x = _inner_point(reduced, guess, 1e-13)
-    if x is None:
-        raise EmptySetError
-    return reduced, x
+    return reduced, _required(_inner_point(reduced, guess, 1e-13))
 
 
 def _inner_point(reduced: presolve.Reduced, guess: np.ndarray, shrink: float) -> np.ndarray | None:
@@ -114,15 +119,15 @@ def _inner_point(reduced: presolve.Reduced, guess: np.ndarray, shrink: float) ->
     x = np.where((lower < guess) & (guess < upper), guess, guess.clip(lower + inset, upper - inset))
     # Free variables get their diagonal from the search's own pull.
     few = len(reduced.system.b_ub) + len(reduced.system.b_eq) < len(unit) / 2
+    few |= len(unit) > MAX_DENSE_VARIABLES
     _, objective, metric, _ = _lay_out(reduced, (), guess, dense=not few)
     return find_inside(objective, x, metric, shrink)
 
 
-def _meet_curved(objective: Objective, x: np.ndarray, metric: Metric) -> np.ndarray:
-    inside = find_inside(objective, x, metric, 1e-12)
-    if inside is None:
+def _required(point: np.ndarray | None) -> np.ndarray:
+    if point is None:
         raise EmptySetError
-    return inside
+    return point
 
 
 def _lay_out(
@@ -136,27 +141,31 @@ def _lay_out(
         pieces.append(Piece(Interval(0.0, np.inf), -system.A_ub.toarray(), system.b_ub))
     pieces += [curved_piece(term) for term in curved]
 
-    with double():
-        roots = [jax.eval_shape(lambda x, t=term: t.root(x, None), unit) for term in curved]
-    rank = len(system.b_ub) + len(system.b_eq)
-    rank += sum(root.rows.shape[0] for root in roots if root.rows is not None)
+    rank = len(system.b_ub) + len(system.b_eq) + _curved_shape(curved, len(unit))[1]
     check_entries(rank * len(unit), "The Hessian")
-    diagonal = any(root.diagonal is not None for root in roots) or bool(
-        np.all(np.isfinite(system.lower) | np.isfinite(system.upper))
-    )
     if dense is None:
-        dense = not (diagonal and rank <= max(2, free.sum() / 4))
-        dense &= not (diagonal and free.sum() > MAX_DENSE_VARIABLES)
+        cheap = rank <= max(2, free.sum() / 4) or free.sum() > MAX_DENSE_VARIABLES
+        dense = not (cheap and _has_diagonal(system, curved))
     dense &= bool(free.any())
-    if dense and free.sum() > MAX_DENSE_VARIABLES:
-        raise ValueError(
-            f"{free.sum()} variables are past the size limit of {MAX_DENSE_VARIABLES} for a dense "
-            "Hessian: give every variable a bound, or split the set into a tree of domains"
-        )
     equalities = presolve.equalities(system, unit)
     origin = guess.clip(system.lower, system.upper)
     metric = Metric(null_basis(equalities, unit) if dense else None)
     return Layout(system, Objective(pieces, equalities, unit, origin), metric, rank)
+
+
+def _curved_shape(curved: Sequence[Term], size: int) -> tuple[bool, int]:
+    """Whether the terms' Hessian has a diagonal part, and how many rows it has besides."""
+    with double():
+        roots = [
+            jax.eval_shape(lambda x, t=term: t.root(x, None), np.ones(size)) for term in curved
+        ]
+    rows = sum(root.rows.shape[0] for root in roots if root.rows is not None)
+    return any(root.diagonal is not None for root in roots), rows
+
+
+def _has_diagonal(system: LinearSystem, curved: Sequence[Term]) -> bool:
+    bounded = np.isfinite(system.lower) | np.isfinite(system.upper)
+    return bool(bounded.all()) or _curved_shape(curved, len(bounded))[0]
 
 
 def _bounds(system: LinearSystem) -> Bounds:

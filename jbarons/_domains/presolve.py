@@ -25,7 +25,7 @@ class Reduced(NamedTuple):
 
 def presolve(system: LinearSystem, unit: np.ndarray) -> Reduced:
     """Reduces `system`, or raises EmptySetError where that much shows it to be empty."""
-    system = _single_rows_as_bounds(system)
+    system = single_rows_as_bounds(system)
     lower, upper = system.lower, system.upper
     if np.any(lower == np.inf) or np.any(upper == -np.inf) or np.any(system.b_ub == -np.inf):
         raise EmptySetError
@@ -96,7 +96,7 @@ def equalities(system: LinearSystem, unit: np.ndarray) -> Equalities | None:
     return Equalities(matrix, system.b_eq, linalg.solve_triangular(r, q.T) * unit)
 
 
-def _single_rows_as_bounds(system: LinearSystem) -> LinearSystem:
+def single_rows_as_bounds(system: LinearSystem) -> LinearSystem:
     """Makes a row of one entry its variable's bound, if it has none on that side yet."""
     matrix, sides = system.A_ub, np.stack([system.lower, system.upper])
     keep = system.b_ub < np.inf

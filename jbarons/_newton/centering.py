@@ -106,7 +106,8 @@ def recenter(
     lazy = barrier.refresh_cost > 1
     search = _begin(state, task)
     if fresh or not lazy:
-        search = _refresh(search, task)
+        # A learner that has yet to move keeps the centre's norms, which size its first step.
+        search = select(active, _refresh(search, task), search)
     search = _step(search, task, careful=False)
     if lazy:
         return lazy_cond(~search.centered, _iterate, search, task)

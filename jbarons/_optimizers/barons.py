@@ -127,14 +127,17 @@ class Leader(NamedTuple):
         params: jax.Array,
         active: jax.Array,
     ) -> tuple[LeaderState, Report]:
-        # A start that had to be carried inside takes no step as well, so that it stays near.
+        # A gradient from outside the set says little of the inside: that round learns nothing.
         home = state.newton, state.anchor, jnp.zeros((), bool)
-        newton, anchor, carried = lazy_cond(~state.started, start.relocate, home, (barrier, params))
+        newton, anchor, carried = lazy_cond(
+            ~state.started, start.relocate, home, (barrier, params, gradient)
+        )
         x, bend, forgetting = newton.point.x, state.curvature, hyper["forgetting"]
 
         rate = hyper["learning_rate"]
+        learning = active & ~carried
         past, entry = history.record(
-            state.history, barrier, newton.landmark, gradient, rate, forgetting, active
+            state.history, barrier, newton.landmark, gradient, rate, forgetting, learning
         )
         if "eta" in hyper:
             eta = past.top_rate * hyper["eta"] * past.unit
@@ -146,9 +149,8 @@ class Leader(NamedTuple):
         known = (state.ceiling > 0) & (entry.rescale > 0)
         first = 10 * history.natural_step(past, barrier)
         eta = jnp.minimum(eta, jnp.where(known, state.ceiling / entry.rescale, first))
-        eta = jnp.where(carried, 0, eta)
 
-        anchor = anchor._replace(excess=jnp.where(carried, 1, 1 - entry.pace / 2) * anchor.excess)
+        anchor = anchor._replace(excess=(1 - 0.75 * entry.pace) * anchor.excess)
         ridge = ridge_of(barrier, hyper)
 
         def others(force: jax.Array, x: jax.Array) -> jax.Array:
@@ -157,14 +159,12 @@ class Leader(NamedTuple):
         tilt = eta * past.total.value + anchor.tilt + others(bend.force, x)
         potential = Potential(tilt, x, ridge, eta * bend.weight)
         search = centering.recenter(
-            barrier, newton, potential, active & ~carried, self.tolerance, self.fresh
+            barrier, newton, potential, learning, self.tolerance, self.fresh
         )
         newton = search.state
         bend = curvature.moved(bend, newton.point.x - x, barrier.scale)
 
-        # Slacks shrink like 1/η, so η stops growing before rounding would reach them.
-        growth = jnp.where(search.centered, jnp.clip(_TARGET_BLUR / newton.blur, 0.5, 2), 0.5)
-        ceiling = jnp.where(active, eta * growth, state.ceiling)
+        ceiling = jnp.where(learning, eta * _headroom(search), state.ceiling)
         regret, bound = certify(
             state.regret,
             barrier,
@@ -180,3 +180,14 @@ class Leader(NamedTuple):
         status = status_if(~search.centered, Status.NOT_CENTERED)
         state = LeaderState(jnp.ones((), bool), newton, anchor, past, bend, ceiling, regret)
         return state, Report(search.steps, search.refreshed, bound, status)
+
+
+def _headroom(search: centering.Search) -> jax.Array:
+    """The most by which η may be multiplied next round.
+
+    Slacks shrink like 1/η, so η stops growing before rounding would reach them. Near that limit it
+    changes slowly, since each change also moves the coordinates that are far from any facet.
+    """
+    room = _TARGET_BLUR / search.state.blur
+    factor = jnp.where(room < 0.6, 0.9, 1 + 0.02 * (room - 1) * jnp.maximum(1, room / 2))
+    return jnp.where(search.centered, jnp.minimum(factor, 2), 0.5)

@@ -49,5 +49,5 @@ def certify(
     # NaN parameters have NaN gradients, whose rounds do not count.
     regret = regret.add(jnp.where(jnp.isnan(term) & (entry.pace == 0), 0, term), entry.rescale)
     gap = jnp.where(eta > 0, (central_gap(barrier, after) + anchor.reach + reach) / eta, jnp.inf)
-    bound = history.unit * (regret.value + jnp.fmin(gap, crude))
+    bound = history.unit * (regret.value + jnp.fmin(gap, crude)) + anchor.toll
     return regret, jnp.where(history.plain & ~jnp.isnan(bound), bound, jnp.inf)

@@ -4,7 +4,7 @@ With x̄ the mean of the iterates, ⟨g, x − x̄⟩ is about μ‖x − x̄‖
 of a loss of curvature μ. It is about 0 on noise, and negative while they make progress. The part
 of it that stands out from noise gives a μ, and the learner adds quadratics of total weight μ·t,
 centred on past iterates. Its steps then shrink like 1/(μt), as tuned SGD's do. Lengths are
-measured in units of the set's `scale`.
+measured in units of the set's `scale`. Without noise there is nothing to average, and no damping.
 """
 
 from typing import NamedTuple
@@ -57,13 +57,16 @@ def observe(
     offset = jnp.where(span > 1, x - old.mean, 0)
     surprise = entry.gradient - _CENTERING * shrink * (total + old.force) / jnp.maximum(span, 1)
     seen, length = reduce_all([surprise * offset, (offset * reciprocal(scale)) ** 2])
+    seen *= entry.noisy
     signal = (1 - rate) * shrink * old.signal + rate * seen
     noise = ((1 - rate) * shrink) ** 2 * old.noise + (rate * seen) ** 2
     wander = (1 - rate) * old.wander + rate * length
     estimate = jnp.maximum(signal - _SIGNIFICANCE * jnp.sqrt(noise), 0) * reciprocal(wander)
 
     before = shrink * old.weight
-    weight = jnp.maximum(estimate * span, before * (1 - entry.pace * _RELEASE / (span + _RELEASE)))
+    weight = jnp.maximum(
+        entry.noisy * estimate * span, before * (1 - entry.pace * _RELEASE / (span + _RELEASE))
+    )
     # New weight is centred on x, where it exerts no force. Old weight leaves with its force.
     force = shrink * jnp.minimum(1, weight * reciprocal(before)) * old.force
     return Curvature(x - (1 - rate) * offset, signal, noise, wander, weight, force)

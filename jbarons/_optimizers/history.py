@@ -11,7 +11,9 @@ from jbarons._barriers.reductions import largest, reduce_all
 from jbarons._optimizers.sums import Sum, power_of_two
 
 _MAX_RATE = 1e6  # Beyond it the first step alone reaches what float32 can resolve.
-_WARM_UP = 30  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
+_WARM_UP = 35  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
+_RECENT = 8  # Rounds.
+_QUIET = 0.25  # Recent jitter under this share of the usual means that the noise is dying out.
 
 
 class History(NamedTuple):
@@ -20,9 +22,12 @@ class History(NamedTuple):
     Attributes:
         unit: A power of two near the largest gradient's size.
         total: Σg.
-        squares: Σ(s/t)·‖gₛ‖² after t rounds, in the local dual norms. Without the factor s/t the
-            first rounds, when the point is far from every facet, would set η for good.
+        squares: Σ‖gₛ‖², in the local dual norms. While gradients are noisy, round s of t fades to
+            the weight s/t: else the first rounds, far from every facet, would set η for good.
         count: t, in which a round counts by its weight, and not at all if its gradient is 0.
+        last: The last gradient.
+        jitter: The mean of ‖g − last‖² over all rounds, and over the last few. Noise keeps the two
+            alike. Without it the second vanishes, and a steady η converges fastest.
         top_rate: The largest learning rate.
         plain: Whether every gradient has had the same weight.
     """
@@ -31,6 +36,8 @@ class History(NamedTuple):
     total: Sum
     squares: Sum
     count: jax.Array
+    last: jax.Array
+    jitter: jax.Array
     top_rate: jax.Array
     plain: jax.Array
 
@@ -42,6 +49,7 @@ class Entry(NamedTuple):
         raw: The gradient in the new unit.
         gradient: The same, weighted and without its part across the equalities.
         pace: What the round added to the count.
+        noisy: From 0 where gradients have settled, to 1 where they keep changing.
         rescale: The old unit over the new.
         shrink: The same, times the share of the past that was kept.
     """
@@ -49,6 +57,7 @@ class Entry(NamedTuple):
     raw: jax.Array
     gradient: jax.Array
     pace: jax.Array
+    noisy: jax.Array
     rescale: jax.Array
     shrink: jax.Array
 
@@ -56,7 +65,16 @@ class Entry(NamedTuple):
 def empty(x: jax.Array) -> History:
     """The history before the first round."""
     zero = jnp.zeros_like(x[0])
-    return History(power_of_two(zero), Sum.like(x), Sum.like(zero), zero, zero, jnp.ones((), bool))
+    return History(
+        power_of_two(zero),
+        Sum.like(x),
+        Sum.like(zero),
+        zero,
+        0 * x,
+        jnp.zeros(2, x.dtype),
+        zero,
+        jnp.ones((), bool),
+    )
 
 
 def record(
@@ -68,7 +86,8 @@ def record(
     forgetting: jax.Array,
     active: jax.Array,
 ) -> tuple[History, Entry]:
-    """Adds a gradient. A round that is not `active` has a zero one, and changes nothing."""
+    """Adds a gradient. A round that is not `active` changes nothing."""
+    gradient = jnp.where(active, gradient, 0)
     unit = jnp.maximum(old.unit, power_of_two(largest(jnp.abs(gradient) * barrier.scale)))
     raw, rescale = gradient / unit, old.unit / unit
     rate = jnp.where(active, jnp.minimum(rate, _MAX_RATE), 0)
@@ -77,17 +96,24 @@ def record(
     along = weight * barrier.tangent(raw)
     # Below this floor, a gradient's part along the set may be rounding error.
     floor = 100 * epsilon(raw) * weight * raw * barrier.scale
-    square = jnp.add(*reduce_all([barrier.whiten(landmark, along) ** 2, floor**2]))
+    change = (along - rescale * old.last) * barrier.scale
+    square, least, jump = reduce_all([barrier.whiten(landmark, along) ** 2, floor**2, change**2])
+    square += least
     pace = jnp.where((square > 0) & (rate > 0), weight, 0)
+    share = pace / jnp.minimum(old.count + 1, jnp.array([jnp.inf, _RECENT], pace.dtype))
+    jitter = (1 - share) * rescale**2 * old.jitter + share * jump
+    noisy = jnp.minimum(1, jitter[1] * reciprocal(_QUIET * jitter[0]))
     history = History(
         unit=unit,
         total=old.total.add(along, shrink),
-        squares=old.squares.add(square, shrink * rescale * (1 - pace / (old.count + 2))),
+        squares=old.squares.add(square, shrink * rescale * (1 - noisy * pace / (old.count + 2))),
         count=old.count + pace,
+        last=jnp.where(active, along, old.last),
+        jitter=jitter,
         top_rate=jnp.maximum(old.top_rate, rate),
         plain=old.plain & (~active | ((weight == 1) & (forgetting == 0))),
     )
-    return history, Entry(raw, along, pace, rescale, shrink)
+    return history, Entry(raw, along, pace, noisy, rescale, shrink)
 
 
 def natural_step(history: History, barrier: Barrier) -> jax.Array:
@@ -98,5 +124,5 @@ def natural_step(history: History, barrier: Barrier) -> jax.Array:
 
 def tuned_step(history: History, barrier: Barrier) -> jax.Array:
     """The η that `barons` wants."""
-    warmth = history.count / (history.count + _WARM_UP)
+    warmth = 1 - jnp.exp(-history.count / _WARM_UP)
     return history.top_rate * warmth * natural_step(history, barrier)

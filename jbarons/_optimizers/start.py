@@ -2,7 +2,7 @@
 
 A linear term added to the barrier makes the start its minimiser. Close to a facet that term is
 huge and would hold the learner there, so only the part that suits a point further in is kept for
-good. The rest, the excess, is halved on every round.
+good. The rest, the excess, is quartered on every round.
 """
 
 from typing import NamedTuple
@@ -27,28 +27,30 @@ class Anchor(NamedTuple):
         tilt: The lasting part of the linear term.
         excess: Its fading part.
         reach: At least ⟨tilt, u − centre⟩ for every u in the set.
+        toll: At least the regret of a first round that was played outside.
     """
 
     start: jax.Array
     tilt: jax.Array
     excess: jax.Array
     reach: jax.Array
+    toll: jax.Array
 
 
 def at_center(barrier: Barrier, point: Point) -> Anchor:
     """The anchor of a start at the centre, which in an unbounded set minimises nothing."""
     zeros = jnp.zeros_like(point.x)
-    return Anchor(point.x, zeros if barrier.bounded else -point.gradient, zeros, zeros[0])
+    return Anchor(point.x, zeros if barrier.bounded else -point.gradient, zeros, zeros[0], zeros[0])
 
 
 def relocate(
-    value: tuple[NewtonState, Anchor, jax.Array], context: tuple[Barrier, jax.Array]
+    value: tuple[NewtonState, Anchor, jax.Array], context: tuple[Barrier, jax.Array, jax.Array]
 ) -> tuple[NewtonState, Anchor, jax.Array]:
     """Moves a new learner from the centre to `params`, or to a point inside that is near them.
 
     The last result says which: it is true if the start had to be brought inside.
     """
-    (home, anchor, _), (barrier, params) = value, context
+    (home, anchor, _), (barrier, params, gradient) = value, context
     middle, weights = home.point.x, home.point.weights
     zero = jnp.zeros_like(home.length)
     wanted = barrier.restore(jnp.where(jnp.isfinite(params), params, middle))
@@ -83,5 +85,7 @@ def relocate(
     point = barrier.evaluate(x, weights)
     state = home._replace(point=point, margins=barrier.margins(x), debt=zero + jnp.inf)
     carried = ~jnp.all(jnp.abs(x - params) <= 1e-2 * (jnp.abs(x) + barrier.grain)) | ~inside
-    found = state, Anchor(x, tilt, -point.gradient - tilt, reach), carried
+    tolls = gradient * (params - x) + jnp.abs(gradient) * barrier.diameter
+    toll = jnp.sum(jnp.where(carried & (gradient != 0), tolls, 0))
+    found = state, Anchor(x, tilt, -point.gradient - tilt, reach, toll), carried
     return select(central, (home, anchor, ~central), found)

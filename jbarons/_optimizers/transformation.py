@@ -132,11 +132,13 @@ def _check_resolution(barrier: Barrier, block: Block) -> None:
 
 
 @functools.partial(jax.jit, static_argnums=1)
+@jax.numpy_rank_promotion("allow")
 def _center_blur(barrier: Barrier, block: Block) -> jax.Array:
     return barrier.blur(rounded(barrier.center, block.segments))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.numpy_rank_promotion("allow")
 def _init(
     rule: Rule, blocks: tuple[Block, ...], barriers: list[Barrier], hyper: Hyper
 ) -> BaronsState:
@@ -153,6 +155,7 @@ def _init(
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
+@jax.numpy_rank_promotion("allow")
 def _update(
     rule: Rule,
     blocks: tuple[Block, ...],
