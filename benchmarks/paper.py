@@ -109,9 +109,12 @@ def main(argv: list[str] | None = None) -> None:
         horizons, dims, rows, rounds, seeds = [50, 100], dims[:2], rows[:2], 50, 2
     print(f"{report.machine()}. Means of {seeds} seeds; {rounds} rounds where T is fixed.")
     figure = Figure(figsize=(13, 7.5), dpi=90, layout="constrained")
-    top, bottom = figure.subfigures(2, 1)
+    grid = figure.add_gridspec(2, 6)
     regret, refreshes = against_rounds(horizons, seeds)
-    axes = [*top.subplots(1, 2), *bottom.subplots(1, 3)]
+    axes = [
+        figure.add_subplot(at)
+        for at in (grid[0, :3], grid[0, 3:], grid[1, :2], grid[1, 2:4], grid[1, 4:])
+    ]
     show(axes[0], "Regret against T", "T", horizons, regret)
     show(axes[1], "Refreshes against T", "T", horizons, refreshes)
     for panel, title, variable, sizes, make in [

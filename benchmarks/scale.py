@@ -1,7 +1,7 @@
 """Peak memory and time of the runner: many seeds, many rounds, and a large polytope.
 
-    python benchmarks/scale.py            the full sizes
-    python benchmarks/scale.py --smoke    tiny ones, to check the script
+    python -m benchmarks.scale            the full sizes
+    python -m benchmarks.scale --smoke    tiny ones, to check the script
 
 Each case runs in a process of its own, so that its peak memory is its own. The exit status is 1
 if the case with many seeds takes 2 GB or more, or if an iterate leaves its set.

@@ -1,6 +1,10 @@
+import os
 from pathlib import Path
 
 import pytest
+
+# Idle OpenBLAS threads spin, and would take the other worker's core.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 
 @pytest.fixture(scope="session")

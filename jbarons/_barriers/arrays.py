@@ -12,7 +12,7 @@ T = TypeVar("T")
 Data = Any
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Marks a field of a `pytree` as part of its structure."""
     return dataclasses.field(default=default, metadata={"static": True})
 

@@ -1,6 +1,7 @@
 """A set's whole barrier: the one interface that the Newton layer knows."""
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -130,10 +131,26 @@ class Barrier:
         """The rest of a product with the landmark's inverse Hessian."""
         return self.form.unwhiten(landmark.factor, whitened)
 
-    def staleness(self, landmark: Landmark, point: Point) -> list[jax.Array]:
+    def staleness(self, landmark: Landmark, point: Point) -> tuple[jax.Array, ...]:
         """Dual norms at `point` are at most the landmark's times the largest of these numbers."""
         pairs = zip(self.terms, landmark.marks, strict=True)
-        return [term.staleness(point.x, point.weights, mark) for term, mark in pairs]
+        return tuple(term.staleness(point.x, point.weights, mark) for term, mark in pairs)
+
+    def changes(
+        self,
+        old: jax.Array,
+        new: jax.Array,
+        before: Sequence[jax.Array],
+        after: Sequence[jax.Array],
+    ) -> list[jax.Array]:
+        """By what share a full step from `old` to `new` changes each slack and its multiplier.
+
+        `before` and `after` are the two points' staleness. A curved term gives inf.
+        """
+        return [
+            term.movement(old, new, first, second) * jnp.maximum(first, 1) ** 2
+            for term, first, second in zip(self.terms, before, after, strict=True)
+        ]
 
     def margins(self, x: jax.Array) -> Margins:
         """The slacks' rounding errors at x."""

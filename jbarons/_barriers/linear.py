@@ -49,6 +49,9 @@ class Bounds(Term):
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
         return jnp.where(mark > 0, mark / self.mark(x, weights, None), 1)
 
+    def movement(self, old: Data, new: Data, before: Data, after: Data) -> jax.Array:
+        return jnp.abs(new - old) * self.mark(old, None, None)
+
 
 @pytree
 class Rows(Term):
@@ -57,7 +60,7 @@ class Rows(Term):
     matrix: Data
     limit: Data
     # A few long rows are summed pairwise: a plain product's rounding error grows with d.
-    pairwise: bool = static(False)
+    pairwise: bool = static(default=False)
 
     @property
     def nu(self) -> Data:
@@ -87,3 +90,6 @@ class Rows(Term):
 
     def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
         return self.slack(x) * mark
+
+    def movement(self, old: Data, new: Data, before: Data, after: Data) -> jax.Array:
+        return jnp.abs(after / before - 1)

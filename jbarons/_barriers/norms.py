@@ -65,7 +65,7 @@ class Ball(Term):
 class Lorentz(Term):
     """‖x[1:]‖ < x[0], with the barrier −log(x[0]² − ‖x[1:]‖²)."""
 
-    nu: int = static(2)
+    nu: int = static(default=2)
 
     def inner_point(self, size: int) -> Data:
         return np.eye(1, size)[0]

@@ -29,7 +29,7 @@ def reduce_all(
     results: dict[int, jax.Array] = {}
     for indices in by_length.values():
         found = _reduce([arrays[i] for i in indices], [i < len(sums) for i in indices])
-        results.update(zip(indices, found, strict=False))
+        results.update(zip(indices, found, strict=True))
     ordered = (results[i] for i in range(len(arrays)))
     totals = [next(ordered) for _ in sums]
     return totals + [functools.reduce(jnp.maximum, [next(ordered) for _ in g]) for g in maxima]
@@ -43,8 +43,8 @@ def largest(*arrays: jax.Array) -> jax.Array:
 def _reduce(arrays: list[jax.Array], summed: list[bool]) -> Sequence[jax.Array]:
     if not 32 < arrays[0].size <= _SHORT:
         return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
-    if len(arrays) == 1:  # A second operand, whose result is dropped, makes it variadic.
-        arrays, summed = arrays * 2, [summed[0], not summed[0]]
+    if summed == [False]:  # A second operand, which changes nothing, makes it variadic.
+        return [jnp.maximum(*_reduce([arrays[0], jnp.minimum(arrays[0], 0)], [False, False]))]
 
     def combine(left: list, right: list) -> list:
         triples = zip(left, right, summed, strict=True)

@@ -102,6 +102,13 @@ class Term:
         energy = dot(self.gradient(x, weights) - mark[1], x - mark[0])
         return jnp.exp(jnp.sqrt(jnp.abs(energy)))
 
+    def movement(self, old: Data, new: Data, before: Data, after: Data) -> jax.Array:
+        """For a log barrier of linear slacks, the share by which each differs at two points.
+
+        `before` and `after` are their staleness.
+        """
+        return jnp.full((), jnp.inf, old.dtype)
+
 
 @pytree
 class Affine(Term):

@@ -137,5 +137,5 @@ def _scales(problem: Problem, rounds: int) -> Scales:
     if domain.kind == "simplex":  # What is common to all coordinates moves nothing.
         gradients -= gradients.mean(axis=1, keepdims=True)
     size = float(np.median(np.linalg.norm(gradients, axis=1)))
-    distance = float(np.linalg.norm(domain.barrier.scale))
+    distance = float(np.linalg.norm(domain._barrier.scale))
     return Scales(distance or 1.0, size or 1.0, rounds, float(domain.nu) or 1.0)

@@ -72,16 +72,11 @@ def run(args: argparse.Namespace) -> None:
     if args.out is not None:
         args.out = args.out.expanduser()
         require("matplotlib", "--out")
-    if requested is None or "projected_ogd" in requested:
-        # qpax runs batched factorisations side by side, and on a CPU each holds a thread while it
-        # waits for more. With no thread to spare, jaxlib deadlocks.
-        threads = max(os.cpu_count() or 1, 4 * (args.cpu_devices or 1))
-        os.environ.setdefault("PJRT_NPROC", str(threads))
     _set_up_devices(args)
     problem, notes = problems.choose(args)
     names = algorithms.applicable(requested, problem.domain)
     args.seeds = args.seeds or (_SEEDS if args.polytope is None else _FILE_SEEDS)
-    if "barons" in names and problem.domain.barrier.refresh_cost <= 1:
+    if "barons" in names and problem.domain._barrier.refresh_cost <= 1:
         notes.append("on this set a refresh costs no more than a step, so barons never skips one")
     settings = _settings(args, problem, names)
 

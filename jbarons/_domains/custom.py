@@ -94,7 +94,7 @@ def check_barrier(domain: Domain, samples: int = 256, seed: int = 0) -> BarrierC
         raise ValueError("check_barrier cannot differentiate Lewis weights: use barrier='log'")
     with host.double():
         keys = jax.random.split(jax.random.key(seed), host.positive_integer(samples, "samples"))
-        barrier = cast(domain.barrier, np.float64)
+        barrier = cast(domain._barrier, np.float64)
         found = jax.jit(lambda barrier: jax.lax.map(lambda key: _probe(barrier, key), keys))(
             barrier
         )

@@ -36,11 +36,7 @@ class Domain:
     shape: tuple[int, ...] = static()
     dim: int = static()
     kind: str = static()
-    _axis: int | None = static(None)
-
-    @property
-    def barrier(self) -> Barrier:
-        return self._barrier
+    _axis: int | None = static(default=None)
 
     @property
     def center(self) -> jax.Array:
@@ -66,8 +62,8 @@ class Domain:
     def violation(self, x: Any) -> np.ndarray:
         """The most by which x breaks an inequality: negative strictly inside.
 
-        It is computed on the host in float64, with each linear row scaled to about unit length.
-        Leading axes of x are batch axes.
+        It is computed on the host in float64, with each linear row rescaled to suit the set's
+        size, so that it is not a distance. Leading axes of x are batch axes.
         """
         return self._judge(_violation, x)
 

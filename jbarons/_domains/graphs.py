@@ -56,8 +56,8 @@ def flows(edges: Any, supply: Any, capacity: Any = np.inf) -> Domain:
             f"The set of flows is empty: supply sums to {supply.sum():g} and must sum to 0, and "
             "the edges and capacities must be able to carry it"
         ) from None
-    form = _laplacian(tails, heads, supply, domain.barrier.scale)
-    return dataclasses.replace(domain, _barrier=dataclasses.replace(domain.barrier, form=form))
+    form = _laplacian(tails, heads, supply, domain._barrier.scale)
+    return dataclasses.replace(domain, _barrier=dataclasses.replace(domain._barrier, form=form))
 
 
 def doubly_stochastic(n: int) -> Domain:

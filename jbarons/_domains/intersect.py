@@ -35,12 +35,12 @@ def intersect(*domains: Domain) -> Domain:
     parts = [widen(domain, shape) if _is_scalar_box(domain) else domain for domain in domains]
 
     system = combine(*map(linear_part, parts))
-    terms = [term for part in parts for term in part.barrier.terms]
+    terms = [term for part in parts for term in part._barrier.terms]
     curved = [term for term in terms if not isinstance(term, LINEAR_TERMS)]
     exponents = [term.p for term in terms if isinstance(term, LeeSidford)]
     # Start from the centre of the set that is tightest along each coordinate.
-    scales = np.array([part.barrier.scale for part in parts], np.float64)
-    centers = np.array([part.barrier.center for part in parts], np.float64)
+    scales = np.array([part._barrier.scale for part in parts], np.float64)
+    centers = np.array([part._barrier.center for part in parts], np.float64)
     guess = centers[scales.argmin(axis=0), np.arange(scales.shape[1])]
     try:
         if all(part.kind == "box" for part in parts):

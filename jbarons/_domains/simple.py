@@ -64,8 +64,8 @@ def widen(domain: Domain, shape: tuple[int, ...]) -> Domain:
         numpy = jnp if isinstance(leaf, jax.Array) else np
         return numpy.broadcast_to(leaf, (size,)) if leaf.ndim else leaf * size
 
-    barrier = jax.tree.map(spread, domain.barrier)
-    barrier = dataclasses.replace(barrier, weights=domain.barrier.weights)
+    barrier = jax.tree.map(spread, domain._barrier)
+    barrier = dataclasses.replace(barrier, weights=domain._barrier.weights)
     return Domain(barrier, shape, domain.dim * size, "box")
 
 

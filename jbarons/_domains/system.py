@@ -59,7 +59,7 @@ def bounds_as_rows(system: LinearSystem) -> LinearSystem:
 
 def linear_part(domain: Domain) -> LinearSystem:
     """A domain's linear constraints, with implicit equalities made explicit."""
-    barrier = domain.barrier
+    barrier = domain._barrier
     center, fixed = np.asarray(barrier.center, np.float64), np.asarray(barrier.scale) == 0
     free = unconstrained(center.size)
     matrix, target = barrier.form.equations(center.size)
@@ -82,7 +82,7 @@ def linear_part(domain: Domain) -> LinearSystem:
 
 def linear_system(domain: Domain) -> LinearSystem | None:
     """All of a domain's constraints, or None if it is not a polytope."""
-    linear = all(isinstance(term, LINEAR_TERMS) for term in domain.barrier.terms)
+    linear = all(isinstance(term, LINEAR_TERMS) for term in domain._barrier.terms)
     return linear_part(domain) if linear else None
 
 

@@ -23,10 +23,11 @@ def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context
 
     @jax.jit  # Traced once, however many batching rules ask for it.
     def branch(values: list, contexts: list) -> list:
-        return jax.tree.leaves(fn(value_tree.unflatten(values), context_tree.unflatten(contexts)))
+        own = jax.tree.unflatten(value_tree, values), jax.tree.unflatten(context_tree, contexts)
+        return jax.tree.leaves(fn(*own))
 
     run = _batched(branch, ((),) * len(contexts))
-    return value_tree.unflatten(run(condition, values, contexts))
+    return jax.tree.unflatten(value_tree, run(condition, values, contexts))
 
 
 def chunk_size(lanes: int) -> int:

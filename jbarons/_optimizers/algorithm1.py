@@ -11,6 +11,8 @@ from jbarons._barriers.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._barriers.barrier import Barrier, Landmark, Point
 from jbarons._newton import centering
 from jbarons._newton.lanes import lazy_cond
+from jbarons._newton.potential import Potential
+from jbarons._newton.step import NewtonState
 from jbarons._optimizers.diagnostics import Status, status_if
 from jbarons._optimizers.hyperparameters import Hyper, ridge_of
 from jbarons._optimizers.sums import Sum
@@ -129,11 +131,11 @@ class Algorithm1(NamedTuple):
         ridge = ridge_of(barrier, hyper)
         point = barrier.evaluate(barrier.center, barrier.weights)
         zeros = jnp.zeros_like(point.x)
-        potential = centering.Potential(zeros, zeros, ridge, zeros[0])
+        potential = Potential(zeros, zeros, ridge, zeros[0])
         newton = centering.start(barrier, point, potential)
         if "radius" in hyper:
 
-            def closer(_: jax.Array, newton: centering.NewtonState) -> centering.NewtonState:
+            def closer(_: jax.Array, newton: NewtonState) -> NewtonState:
                 return centering.center(barrier, newton, potential, 100 * epsilon(zeros)).state
 
             newton = jax.lax.fori_loop(0, 8, closer, newton)

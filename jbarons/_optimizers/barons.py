@@ -8,8 +8,9 @@ import optax
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._newton import centering
-from jbarons._newton.centering import NewtonState, Potential
 from jbarons._newton.lanes import lazy_cond
+from jbarons._newton.potential import Potential
+from jbarons._newton.step import NewtonState, Search
 from jbarons._optimizers import curvature, history, start
 from jbarons._optimizers.certificate import certify
 from jbarons._optimizers.diagnostics import Status, status_if
@@ -63,7 +64,7 @@ def learner(
     radius: jax.typing.ArrayLike | None = None,
     eta: optax.ScalarOrSchedule | None = None,
     fresh: bool = False,
-    tolerance: float = 0.5,
+    tolerance: float | None = None,
     damped: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """`barons` with a given η, a `fresh` Hessian each round, another decrement, or no damping."""
@@ -98,7 +99,7 @@ class Leader(NamedTuple):
     """The rule behind `barons`."""
 
     fresh: bool
-    tolerance: float
+    tolerance: float | None
     damped: bool
 
     def init(self, barrier: Barrier, hyper: Hyper) -> LeaderState:
@@ -144,7 +145,7 @@ class Leader(NamedTuple):
         else:
             eta = history.tuned_step(past, barrier)
         if self.damped:
-            span = past.count / (1 + forgetting * past.count)
+            span = past.rounds / (1 + forgetting * past.rounds)
             bend = curvature.observe(bend, x, entry, state.history.total.value, barrier.scale, span)
         known = (state.ceiling > 0) & (entry.rescale > 0)
         first = 10 * history.natural_step(past, barrier)
@@ -182,7 +183,7 @@ class Leader(NamedTuple):
         return state, Report(search.steps, search.refreshed, bound, status)
 
 
-def _headroom(search: centering.Search) -> jax.Array:
+def _headroom(search: Search) -> jax.Array:
     """The most by which η may be multiplied next round.
 
     Slacks shrink like 1/η, so η stops growing before rounding would reach them. Near that limit it

@@ -87,7 +87,7 @@ def match(domains: Any, params: Any) -> list[tuple[Barrier, Block]]:
             else:
                 block = block._replace(axis=None)
             scalar = domain.kind == "box" and not domain.shape
-            matched.append(((widen(domain, (block.size,)) if scalar else domain).barrier, block))
+            matched.append(((widen(domain, (block.size,)) if scalar else domain)._barrier, block))
     if waiting:
         raise ValueError(
             f"params{jax.tree_util.keystr(leaves[min(waiting)][0])} has no domain: give it one, or "

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jbarons._barriers.arrays import epsilon
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.reductions import reduce_all
-from jbarons._newton.centering import NewtonState, central_gap
+from jbarons._newton.step import NewtonState
 from jbarons._optimizers.history import Entry, History
 from jbarons._optimizers.start import Anchor
 from jbarons._optimizers.sums import Sum
@@ -48,6 +48,6 @@ def certify(
     )
     # NaN parameters have NaN gradients, whose rounds do not count.
     regret = regret.add(jnp.where(jnp.isnan(term) & (entry.pace == 0), 0, term), entry.rescale)
-    gap = jnp.where(eta > 0, (central_gap(barrier, after) + anchor.reach + reach) / eta, jnp.inf)
+    gap = jnp.where(eta > 0, (after.gap + anchor.reach + reach) / eta, jnp.inf)
     bound = history.unit * (regret.value + jnp.fmin(gap, crude)) + anchor.toll
     return regret, jnp.where(history.plain & ~jnp.isnan(bound), bound, jnp.inf)

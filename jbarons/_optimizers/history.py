@@ -24,7 +24,7 @@ class History(NamedTuple):
         total: Σg.
         squares: Σ‖gₛ‖², in the local dual norms. While gradients are noisy, round s of t fades to
             the weight s/t: else the first rounds, far from every facet, would set η for good.
-        count: t, in which a round counts by its weight, and not at all if its gradient is 0.
+        rounds: t, in which a round counts by its weight, and not at all if its gradient is 0.
         last: The last gradient.
         jitter: The mean of ‖g − last‖² over all rounds, and over the last few. Noise keeps the two
             alike. Without it the second vanishes, and a steady η converges fastest.
@@ -35,7 +35,7 @@ class History(NamedTuple):
     unit: jax.Array
     total: Sum
     squares: Sum
-    count: jax.Array
+    rounds: jax.Array
     last: jax.Array
     jitter: jax.Array
     top_rate: jax.Array
@@ -48,7 +48,7 @@ class Entry(NamedTuple):
     Attributes:
         raw: The gradient in the new unit.
         gradient: The same, weighted and without its part across the equalities.
-        pace: What the round added to the count.
+        pace: What the round added to `rounds`.
         noisy: From 0 where gradients have settled, to 1 where they keep changing.
         rescale: The old unit over the new.
         shrink: The same, times the share of the past that was kept.
@@ -100,14 +100,14 @@ def record(
     square, least, jump = reduce_all([barrier.whiten(landmark, along) ** 2, floor**2, change**2])
     square += least
     pace = jnp.where((square > 0) & (rate > 0), weight, 0)
-    share = pace / jnp.minimum(old.count + 1, jnp.array([jnp.inf, _RECENT], pace.dtype))
+    share = pace / jnp.minimum(old.rounds + 1, jnp.array([jnp.inf, _RECENT], pace.dtype))
     jitter = (1 - share) * rescale**2 * old.jitter + share * jump
     noisy = jnp.minimum(1, jitter[1] * reciprocal(_QUIET * jitter[0]))
     history = History(
         unit=unit,
         total=old.total.add(along, shrink),
-        squares=old.squares.add(square, shrink * rescale * (1 - noisy * pace / (old.count + 2))),
-        count=old.count + pace,
+        squares=old.squares.add(square, shrink * rescale * (1 - noisy * pace / (old.rounds + 2))),
+        rounds=old.rounds + pace,
         last=jnp.where(active, along, old.last),
         jitter=jitter,
         top_rate=jnp.maximum(old.top_rate, rate),
@@ -117,12 +117,17 @@ def record(
 
 
 def natural_step(history: History, barrier: Barrier) -> jax.Array:
-    """√(ν/Σ‖g‖²), up to constants that were measured. Only d facets can be close at once."""
+    """√(ν/Σ‖g‖²), up to constants that were measured.
+
+    Only d facets can be close at once. Refreshes grow like η², so where they are dear η is up to a
+    third smaller.
+    """
     facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size)
+    facets /= 1 + min(barrier.refresh_cost, 50) / 40
     return jnp.sqrt(facets * reciprocal(history.squares.value))
 
 
 def tuned_step(history: History, barrier: Barrier) -> jax.Array:
     """The η that `barons` wants."""
-    warmth = 1 - jnp.exp(-history.count / _WARM_UP)
+    warmth = 1 - jnp.exp(-history.rounds / _WARM_UP)
     return history.top_rate * warmth * natural_step(history, barrier)

@@ -12,7 +12,9 @@ import jax.numpy as jnp
 
 from jbarons._barriers.arrays import dot, select
 from jbarons._barriers.barrier import Barrier, Point
-from jbarons._newton.centering import NewtonState, Potential, center, central_gap
+from jbarons._newton.centering import center
+from jbarons._newton.potential import Potential
+from jbarons._newton.step import NewtonState
 
 _MAX_GAUGE = 0.9  # The share of the way to the boundary at which a start counts as close.
 _MAX_BLUR = 0.25
@@ -81,9 +83,14 @@ def relocate(
     number = jnp.where(central, _PULLS + 1, jnp.where(inside, _PULLS, zero))
     first = (number, home, jnp.where(inside, wanted, middle), middle)
     _, mirror, x, tilt = jax.lax.while_loop(lambda carry: carry[0] <= _PULLS, stage, first)
-    reach = central_gap(barrier, mirror) + dot(tilt, mirror.point.x - middle)
+    reach = mirror.gap + dot(tilt, mirror.point.x - middle)
     point = barrier.evaluate(x, weights)
-    state = home._replace(point=point, margins=barrier.margins(x), debt=zero + jnp.inf)
+    state = home._replace(
+        point=point,
+        margins=barrier.margins(x),
+        ratios=barrier.staleness(home.landmark, point),
+        debt=zero + jnp.inf,
+    )
     carried = ~jnp.all(jnp.abs(x - params) <= 1e-2 * (jnp.abs(x) + barrier.grain)) | ~inside
     tolls = gradient * (params - x) + jnp.abs(gradient) * barrier.diameter
     toll = jnp.sum(jnp.where(carried & (gradient != 0), tolls, 0))

@@ -97,7 +97,7 @@ def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTran
         if params is None:
             raise ValueError("This optimizer needs params: call update(grads, state, params)")
         leaves, tree = jax.tree.flatten(params)
-        gradients = tree.flatten_up_to(updates)
+        gradients = jax.tree.leaves(jax.tree.map(lambda _, gradient: gradient, params, updates))
         for gradient, leaf in zip(gradients, leaves, strict=True):
             if jnp.shape(gradient) != jnp.shape(leaf) or jnp.iscomplexobj(gradient):
                 raise ValueError(
@@ -109,7 +109,7 @@ def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTran
         steps, state = _update(
             rule, blocks, expand_constants(barriers), now, state, gradients, leaves
         )
-        return tree.unflatten(steps), state
+        return jax.tree.unflatten(tree, steps), state
 
     return optax.GradientTransformationExtraArgs(init, update)
 

@@ -139,7 +139,7 @@ def _oracles(domain: Domain, name: str, bounded: bool) -> _sets.Oracles:
         raise ValueError(f"{name} prepares its set on the host; close over the domain, untraced")
     if bounded and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
-    barrier = cast(jax.device_get(domain.barrier), np.float64)
+    barrier = cast(jax.device_get(domain._barrier), np.float64)
     term: Any = barrier.terms[0]
     if domain.dim == 0:
         return _sets.Box(barrier.center, barrier.center, barrier.center)

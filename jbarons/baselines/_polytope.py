@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
+from jax.custom_batching import sequential_vmap
 from jax.scipy.linalg import cho_solve
 from scipy import sparse
 
@@ -45,9 +46,9 @@ class Polytope(Oracles):
         slack = jnp.maximum(self.distances - self.normals @ anchor, 0)
         room = jnp.where(slack < 2 * length, slack * reciprocal(length), 2)
         free = first_crossing(self.normals @ direction / jnp.maximum(room, epsilon(y)))
-        step = jax.lax.cond(
-            free >= 1, lambda: direction, lambda: _project(direction, self.normals, room)
-        )
+        # On a CPU, batched factorisations that run side by side can deadlock jaxlib's threads.
+        solve = sequential_vmap(_shorten) if jax.default_backend() == "cpu" else _shorten
+        step = solve(free, direction, self.normals, room)
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, free * direction)
         return self.center + self._expand(self._inside(anchor + length * step))
 
@@ -76,6 +77,11 @@ class Polytope(Oracles):
 
     def _expand(self, y: jax.Array) -> jax.Array:
         return y if self.basis is None else self.basis @ y
+
+
+def _shorten(free: Data, direction: Data, normals: Data, room: Data) -> jax.Array:
+    """The projection of `direction`, which is itself if the share `free` of it stays inside."""
+    return jax.lax.cond(free >= 1, lambda: direction, lambda: _project(direction, normals, room))
 
 
 def _project(target: jax.Array, normals: jax.Array, room: jax.Array) -> jax.Array:

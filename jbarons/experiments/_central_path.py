@@ -34,7 +34,7 @@ class _Walk(NamedTuple):
 def solvers(domain: Domain) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
     """The two functions of a `Programs`."""
     dtype = domain.center.dtype
-    barrier = cast(domain.barrier, dtype)
+    barrier = cast(domain._barrier, dtype)
 
     def follow(
         x: np.ndarray, slope: np.ndarray, hessian: np.ndarray | None

@@ -36,7 +36,7 @@ def solvers(
         slope = costs @ basis
         z, price = _minimize(np.zeros((len(costs), 1, 1)), slope, rows)
         # Weak duality. What the prices leave of the cost can gain at most the set's width.
-        left = np.abs((slope + price @ rows) @ inverse()) @ domain.barrier.diameter
+        left = np.abs((slope + price @ rows) @ inverse()) @ domain._barrier.diameter
         gap = np.maximum(np.sum(slope * z, axis=1) + price.sum(axis=1) + left, 0)
         return np.column_stack([center + z @ basis.T, gap])
 
@@ -49,7 +49,7 @@ def solvers(
 
 
 def _reduce(domain: Domain, system: LinearSystem) -> Reduced:
-    barrier = domain.barrier
+    barrier = domain._barrier
     center, scale = np.asarray(barrier.center, float), np.asarray(barrier.scale, float)
     basis = np.diag(scale)[:, scale > 0]  # A scale of 0 marks a fixed variable.
     equations = system.A_eq @ basis

@@ -63,7 +63,7 @@ def advance(
     lane, player = position
     transformation = _build(problem, optimizer, lane)
     template = jax.eval_shape(transformation.init, player.x)
-    barrier = cast(problem.domain.barrier, player.x.dtype)
+    barrier = cast(problem.domain._barrier, player.x.dtype)
 
     def play(t: jax.Array, player: Player) -> Player:
         example = draw(problem, lane.seed, t)

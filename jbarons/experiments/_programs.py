@@ -67,9 +67,9 @@ def _simplex(domain: Domain, system: Any, costs: np.ndarray) -> np.ndarray:
 
 
 def _ball(domain: Domain, system: Any, costs: np.ndarray) -> np.ndarray:
-    term: Any = domain.barrier.terms[0]
+    term: Any = domain._barrier.terms[0]
     lengths = np.linalg.norm(costs, axis=1, keepdims=True)
-    return domain.barrier.center - term.radius * costs / np.where(lengths > 0, lengths, 1)
+    return domain._barrier.center - term.radius * costs / np.where(lengths > 0, lengths, 1)
 
 
 def _spectraplex(domain: Domain, system: Any, costs: np.ndarray) -> np.ndarray:

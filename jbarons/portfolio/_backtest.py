@@ -133,7 +133,7 @@ def compare(
     system = linear_system(domain)
     assert system is not None
     best, gap = best_rebalanced(
-        scaled(relatives, system.upper > 0), system, np.asarray(domain.barrier.center, np.float64)
+        scaled(relatives, system.upper > 0), system, np.asarray(domain._barrier.center, np.float64)
     )
 
     def weights_of(name: str) -> np.ndarray:
@@ -167,7 +167,7 @@ def _chosen(algorithms: Sequence[str] | None, size: int) -> list[str]:
 
 
 def _barons(relatives: np.ndarray, domain: Domain, eta: float | None) -> np.ndarray:
-    allowed = np.asarray(domain.barrier.center) > 0
+    allowed = np.asarray(domain._barrier.center) > 0
     return _strategies.barons_weights(scaled(relatives, allowed), domain, eta)
 
 

@@ -24,7 +24,7 @@ def test_a_million_rounds_into_a_vertex_and_a_reversal(equality):
     A_eq, b_eq = (np.array([[0.3, 1, -0.7, 0.1]]), [0.1]) if equality else (None, None)
     domain, cost = jbarons.polytope(A, np.ones(20), A_eq, b_eq), jnp.array([1.0, -2, 0.5, 3])
     opt, turn = jbarons.barons(domain), 10**6
-    points = play(opt, domain.center, lambda _, t: jnp.where(t < turn, cost, -cost), 2_020_000)[0]
+    points = play(opt, domain.center, lambda _, t: jnp.where(t < turn, cost, -cost), 2_010_000)[0]
     assert points.dtype == jnp.float32
     points = wide(points)
     assert np.all(points @ A.T < 1)

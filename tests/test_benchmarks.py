@@ -1,0 +1,21 @@
+"""The benchmarks still run. Their figures are not judged here."""
+
+from benchmarks import regret, speed
+from benchmarks.timing import tune
+
+
+def test_tuning_finds_the_best_power_of_two():
+    assert tune(lambda rate: (rate - 9) ** 2) == (8, 1)
+    assert tune(lambda rate: float("nan") if rate > 0.6 else abs(rate - 0.125), 0.5)[0] == 0.125
+
+
+def test_speed(capsys, monkeypatch):
+    monkeypatch.setattr(speed, "DTYPES", {"float32": False})
+    speed.main(["--smoke", "--only", "dense"])
+    printed = capsys.readouterr().out
+    assert "| OGD, warm DAQP | 100 |" in printed and "nan" not in printed
+
+
+def test_regret(capsys):
+    regret.main(["--smoke"])
+    assert "| linear, drift |" in capsys.readouterr().out
