@@ -1,5 +1,7 @@
 """The benchmarks still run. Their figures are not judged here."""
 
+import pytest
+
 from benchmarks import regret, speed
 from benchmarks.timing import tune
 
@@ -9,6 +11,7 @@ def test_tuning_finds_the_best_power_of_two():
     assert tune(lambda rate: float("nan") if rate > 0.6 else abs(rate - 0.125), 0.5)[0] == 0.125
 
 
+@pytest.mark.slow
 def test_speed(capsys, monkeypatch):
     monkeypatch.setattr(speed, "DTYPES", {"float32": False})
     speed.main(["--smoke", "--only", "dense"])
@@ -16,6 +19,7 @@ def test_speed(capsys, monkeypatch):
     assert "| OGD, warm DAQP | 100 |" in printed and "nan" not in printed
 
 
+@pytest.mark.slow
 def test_regret(capsys):
     regret.main(["--smoke"])
     assert "| linear, drift |" in capsys.readouterr().out

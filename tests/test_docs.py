@@ -28,7 +28,8 @@ def examples(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", filter(examples, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+@pytest.mark.slow
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {"__name__": "example"}
@@ -44,6 +45,7 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.slow
 def test_docstrings(name):
     names = {"jax": jax, "jnp": jnp, "np": np, "optax": optax, "jbarons": jbarons}
     failed, attempted = doctest.testmod(importlib.import_module(name), extraglobs=names)

@@ -70,7 +70,8 @@ def center(barrier: Barrier, state: NewtonState, potential: Potential, tolerance
 def _begin(state: NewtonState, task: Task) -> Search:
     gradient = task.potential.gradient(task.barrier, state.point)
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    return Search(state, task.barrier.whiten(state.landmark, gradient), zero, zero, no, no, no, no)
+    residual = task.barrier.whiten(state.landmark, gradient)
+    return Search(state, residual, zero, zero, no, no, no, no, no)
 
 
 def _iterate(search: Search, task: Task) -> Search:
@@ -80,7 +81,7 @@ def _iterate(search: Search, task: Task) -> Search:
         debt = search.state.debt + 1
         search = search._replace(state=search.state._replace(debt=debt))
         due = search.stale | (debt >= task.barrier.refresh_cost) | (search.age >= _STALL_STEPS)
-        return step(lazy_cond(due, _refresh, search, task), task, careful=True)
+        return step(lazy_cond(due & ~search.fresh, _refresh, search, task), task, careful=True)
 
     def unfinished(search: Search) -> jax.Array:
         return ~search.centered & ~search.blocked & (search.steps < _MAX_STEPS)
@@ -92,19 +93,21 @@ def _refresh(search: Search, task: Task) -> Search:
     """Makes the current point the landmark."""
     barrier, potential, state = task.barrier, task.potential, search.state
     landmark = barrier.landmark(state.point, potential.stiffness(barrier), state.landmark)
-    # Where the factored matrix only bounds the Hessian, the calibrated length still applies.
-    exact = barrier.concordance == 1
+    # The calibrated length still applies after a step from here has failed, and where the factored
+    # matrix only bounds the Hessian.
+    keep = search.fresh | (barrier.concordance != 1)
     state = state._replace(
         landmark=landmark,
         margins=barrier.margins(state.point.x),
         ratios=jax.tree.map(jnp.ones_like, state.ratios),
         damping=potential.damping,
-        length=jnp.ones_like(state.length) if exact else state.length,
+        length=jnp.where(keep, state.length, 1),
         debt=jnp.zeros_like(state.debt),
     )
     return search._replace(
         state=state,
         residual=barrier.whiten(landmark, potential.gradient(barrier, state.point)),
         age=jnp.zeros_like(search.age),
+        fresh=jnp.ones_like(search.fresh),
         refreshed=jnp.ones_like(search.refreshed),
     )

@@ -56,6 +56,7 @@ class Search(NamedTuple):
     Attributes:
         residual: The potential's gradient, whitened.
         age: Steps since the round began or the landmark was set.
+        fresh: Whether the landmark has been set at this very point.
         stale: Whether the last step showed that the landmark or the margins must be renewed.
         blocked: Whether rounding leaves no room to go on.
     """
@@ -64,6 +65,7 @@ class Search(NamedTuple):
     residual: jax.Array
     steps: jax.Array
     age: jax.Array
+    fresh: jax.Array
     stale: jax.Array
     refreshed: jax.Array
     blocked: jax.Array
@@ -147,7 +149,8 @@ def step(search: Search, task: Task, careful: bool) -> Search:
         residual=jnp.where(accepted, residual, search.residual),
         steps=search.steps + 1,
         age=search.age + 1,
+        fresh=search.fresh & ~accepted,
         stale=stale,
-        blocked=careful & ~inside & (state.blur > 0.05) & (~outgrown | (search.age == 0)),
+        blocked=careful & ~inside & (state.blur > 0.05) & (~outgrown | search.fresh),
         centered=centered | ~task.active,
     )

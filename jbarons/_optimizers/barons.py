@@ -109,7 +109,7 @@ class Leader(NamedTuple):
         return LeaderState(
             started=jnp.zeros((), bool),
             newton=centering.start(barrier, point, potential),
-            anchor=start.at_center(barrier, point),
+            anchor=start.at_center(point.x),
             history=history.empty(point.x),
             curvature=curvature.flat(point.x),
             ceiling=zero,
@@ -128,10 +128,11 @@ class Leader(NamedTuple):
         params: jax.Array,
         active: jax.Array,
     ) -> tuple[LeaderState, Report]:
+        ridge = ridge_of(barrier, hyper)
         # A gradient from outside the set says little of the inside: that round learns nothing.
         home = state.newton, state.anchor, jnp.zeros((), bool)
         newton, anchor, carried = lazy_cond(
-            ~state.started, start.relocate, home, (barrier, params, gradient)
+            ~state.started, start.relocate, home, (barrier, params, gradient, ridge)
         )
         x, bend, forgetting = newton.point.x, state.curvature, hyper["forgetting"]
 
@@ -152,7 +153,6 @@ class Leader(NamedTuple):
         eta = jnp.minimum(eta, jnp.where(known, state.ceiling / entry.rescale, first))
 
         anchor = anchor._replace(excess=(1 - 0.75 * entry.pace) * anchor.excess)
-        ridge = ridge_of(barrier, hyper)
 
         def others(force: jax.Array, x: jax.Array) -> jax.Array:
             return eta * force + ridge * (x - anchor.start) + anchor.excess

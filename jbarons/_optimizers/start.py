@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.arrays import dot, select
-from jbarons._barriers.barrier import Barrier, Point
+from jbarons._barriers.barrier import Barrier
 from jbarons._newton.centering import center
 from jbarons._newton.potential import Potential
 from jbarons._newton.step import NewtonState
@@ -39,50 +39,55 @@ class Anchor(NamedTuple):
     toll: jax.Array
 
 
-def at_center(barrier: Barrier, point: Point) -> Anchor:
-    """The anchor of a start at the centre, which in an unbounded set minimises nothing."""
-    zeros = jnp.zeros_like(point.x)
-    return Anchor(point.x, zeros if barrier.bounded else -point.gradient, zeros, zeros[0], zeros[0])
+def at_center(x: jax.Array) -> Anchor:
+    """The anchor of a start at the centre."""
+    zeros = jnp.zeros_like(x)
+    return Anchor(x, zeros, zeros, zeros[0], zeros[0])
 
 
 def relocate(
-    value: tuple[NewtonState, Anchor, jax.Array], context: tuple[Barrier, jax.Array, jax.Array]
+    value: tuple[NewtonState, Anchor, jax.Array],
+    context: tuple[Barrier, jax.Array, jax.Array, jax.Array],
 ) -> tuple[NewtonState, Anchor, jax.Array]:
     """Moves a new learner from the centre to `params`, or to a point inside that is near them.
 
     The last result says which: it is true if the start had to be brought inside.
     """
-    (home, anchor, _), (barrier, params, gradient) = value, context
+    (home, anchor, _), (barrier, params, gradient, ridge) = value, context
     middle, weights = home.point.x, home.point.weights
     zero = jnp.zeros_like(home.length)
     wanted = barrier.restore(jnp.where(jnp.isfinite(params), params, middle))
     inside = barrier.blur(wanted) < jnp.maximum(_MAX_BLUR, home.blur)
 
-    def lasting_tilt(x: jax.Array) -> jax.Array:
+    def lasting_tilt(x: jax.Array, middle: jax.Array) -> jax.Array:
         share = jnp.minimum(1, _MAX_GAUGE * barrier.longest_step(middle, x - middle))
         return -barrier.evaluate(middle + share * (x - middle), weights).gradient
 
     # One loop serves two ends, so that Newton's method is compiled once. Its first stages follow
     # the pull of a start outside. The last minimises Φ − ⟨tilt, ·⟩, which bounds the reach.
+    # In an unbounded set it finds instead the centre that the radius gives, seen from the start.
     def stage(carry: tuple) -> tuple:
         number, state, x, _ = carry
-        last, tilt = number == _PULLS, lasting_tilt(x)
+        last, tilt = number == _PULLS, lasting_tilt(x, middle)
         # A pull from far away is scaled down, as if it came from nearer.
         away = jnp.max(jnp.abs(wanted - middle) / (jnp.abs(x - middle) + barrier.grain))
         strength = jnp.where(last, 0, 10**number / jnp.maximum(1, away / 10))
         if barrier.bounded:
             potential = Potential(jnp.where(last, -tilt, 0), wanted, zero, strength)
         else:
-            potential = Potential(jnp.zeros_like(x), wanted, zero, jnp.where(last, 1, strength))
+            potential = Potential(
+                0 * x, jnp.where(last, x, wanted), jnp.where(last, ridge, 0), strength
+            )
         state = center(barrier, select(last, home, state), potential, 0.25).state
         keep = ~last & (state.blur < jnp.maximum(_MAX_BLUR, home.blur))
         done = ~last & (state.blur > jnp.maximum(_MAX_BLUR / 10, 2 * home.blur))
         return jnp.where(done, _PULLS, number + 1), state, jnp.where(keep, state.point.x, x), tilt
 
-    central = jnp.all(params == middle)
+    central = jnp.all(params == middle) & barrier.bounded
     number = jnp.where(central, _PULLS + 1, jnp.where(inside, _PULLS, zero))
     first = (number, home, jnp.where(inside, wanted, middle), middle)
     _, mirror, x, tilt = jax.lax.while_loop(lambda carry: carry[0] <= _PULLS, stage, first)
+    tilt = tilt if barrier.bounded else lasting_tilt(x, mirror.point.x)
     reach = mirror.gap + dot(tilt, mirror.point.x - middle)
     point = barrier.evaluate(x, weights)
     state = home._replace(

@@ -97,6 +97,8 @@ def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTran
         if params is None:
             raise ValueError("This optimizer needs params: call update(grads, state, params)")
         leaves, tree = jax.tree.flatten(params)
+        if not leaves:  # As from a label of optax.partition that nothing has.
+            return updates, state
         gradients = jax.tree.leaves(jax.tree.map(lambda _, gradient: gradient, params, updates))
         for gradient, leaf in zip(gradients, leaves, strict=True):
             if jnp.shape(gradient) != jnp.shape(leaf) or jnp.iscomplexobj(gradient):
@@ -200,9 +202,8 @@ def _update(
         regret_bound=jnp.where(active, functools.reduce(jnp.add, bounds), counts.regret_bound),
         status=top(statuses),
     )
-    return [updates[i] for i in range(len(params))], BaronsState(
-        state.format, counts, tuple(states)
-    )
+    state = BaronsState(state.format, counts, tuple(states))
+    return [updates[i] for i in range(len(params))], state
 
 
 def _add(count: jax.Array, more: jax.Array) -> jax.Array:

@@ -122,6 +122,7 @@ def test_an_unbounded_set_is_cut_around_its_optimum(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["boeing2.mps"])
+@pytest.mark.slow
 def test_real_polytopes(command, data, name):
     (path,) = (data / "polytopes").glob(name)
     status, out, _ = command(
@@ -202,6 +203,7 @@ def test_the_table_survives_one_seed_and_infinite_regret():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+@pytest.mark.slow
 def test_a_terminated_run_resumes_to_the_same_results(command, tmp_path):
     line = "regret --problem portfolio --dim 2 --rounds 1e5 --seeds 1 --algorithms soft_bayes"
     line += " --quiet --json --out "

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 import jbarons
 from jbarons._barriers.arrays import cast
 from jbarons._domains.system import linear_part
-from tests.support import follow, repeat, total_loss, unit_rows, wide
+from tests.support import drifting, follow, repeat, total_loss, unit_rows, wide
 
 ROUNDS = 2000
 A, SIDE = unit_rows(14, 4), np.ones(14)
@@ -140,6 +140,14 @@ def test_the_optimum_matches_cvxpy(name):
     assert np.sum(cost * wide(points[-1])) - best < 5e-3 * (np.sum(cost * domain.center) - best)
     regret = total_loss(domain.center, points, repeat(cost, ROUNDS)) - ROUNDS * best
     assert regret <= jbarons.diagnostics(state).regret_bound <= 10 * regret
+
+
+@every_domain
+def test_noisy_gradients_take_about_one_step_a_round(name):
+    domain = domain_of(name)
+    gradients = drifting(ROUNDS, domain.center.size).reshape(ROUNDS, *domain.shape)
+    state = follow(domain, domain.center, jnp.asarray(gradients), learning_rate=1.0)[1]
+    assert jbarons.diagnostics(state).newton_steps < 1.1 * ROUNDS
 
 
 @every_domain

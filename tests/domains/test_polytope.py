@@ -162,6 +162,7 @@ def test_a_problem_past_the_size_limit_takes_no_memory(matrix):
         lambda d: jbarons.polytope(np.ones((1, d)), [d / 4], bounds=(0, 1)),
     ],
 )
+@pytest.mark.slow
 def test_structured_sets_run_at_a_million_variables(make):
     domain = make(10**6)
     gradient = jax.random.normal(jax.random.key(0), (10**6,))
@@ -186,6 +187,7 @@ def test_a_stack_of_polytopes_can_be_vmapped():
 
 
 @pytest.mark.parametrize("name", BOUNDED)
+@pytest.mark.slow
 def test_real_polytopes_close_the_gap_in_float32(data, name):
     z, domain = load(data, name)
     assert (domain.dim, domain.bounded) == (DIMENSIONS[name], True)
@@ -205,6 +207,7 @@ def test_real_polytopes_close_the_gap_in_float32(data, name):
 
 
 @pytest.mark.parametrize(("name", "dim"), [("adlittle", 82), ("recipe", 86)])
+@pytest.mark.slow
 def test_unbounded_real_polytopes_need_a_radius(data, name, dim):
     z, domain = load(data, name)
     assert (domain.dim, domain.bounded) == (dim, False)

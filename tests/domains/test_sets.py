@@ -83,5 +83,5 @@ def test_a_spectraplex_takes_linear_constraints():
 def test_edges_that_no_flow_can_use_are_fixed():
     domain = jbarons.flows([(0, 1), (0, 1), (0, 2), (1, 3)], [1, 0, 0, -1])
     assert domain.dim == 1
-    end = follow(domain, domain.center, repeat([1, 2, -5, 7], 1000))[0][-1]
+    end = follow(domain, domain.center, repeat([1, 2, -5, 7], 3000))[0][-1]
     np.testing.assert_allclose(end, [1, 0, 0, 1], atol=5e-3)

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 from jbarons.experiments import load
 from tests.experiments import worker
@@ -36,6 +37,7 @@ def run_workers(*argument_lists):
     return outputs
 
 
+@pytest.mark.slow
 def test_a_run_begun_on_four_devices_ends_on_one(tmp_path):
     run_workers([tmp_path])
     with np.load(tmp_path / "state.npz") as state:
@@ -43,6 +45,7 @@ def test_a_run_begun_on_four_devices_ends_on_one(tmp_path):
     assert_same(worker.play_barons(out=tmp_path), worker.play_barons(), 1e-3)
 
 
+@pytest.mark.slow
 def test_two_processes_with_two_devices_each(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

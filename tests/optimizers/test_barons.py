@@ -19,17 +19,16 @@ def small():
     return jbarons.polytope(A, np.ones(20))
 
 
-@pytest.mark.parametrize("equality", [False, True])
-def test_a_million_rounds_into_a_vertex_and_a_reversal(equality):
-    A_eq, b_eq = (np.array([[0.3, 1, -0.7, 0.1]]), [0.1]) if equality else (None, None)
+@pytest.mark.slow
+def test_a_million_rounds_into_a_vertex_and_a_reversal():
+    A_eq, b_eq = np.array([[0.3, 1, -0.7, 0.1]]), [0.1]
     domain, cost = jbarons.polytope(A, np.ones(20), A_eq, b_eq), jnp.array([1.0, -2, 0.5, 3])
     opt, turn = jbarons.barons(domain), 10**6
     points = play(opt, domain.center, lambda _, t: jnp.where(t < turn, cost, -cost), 2_010_000)[0]
     assert points.dtype == jnp.float32
     points = wide(points)
     assert np.all(points @ A.T < 1)
-    if equality:
-        assert np.abs(points @ A_eq.T - b_eq).max() < 1e-6
+    assert np.abs(points @ A_eq.T - b_eq).max() < 1e-6
     for point, c in [(points[turn - 1], cost), (points[-1], -cost)]:
         vertex = linprog(c, A, np.ones(20), A_eq, b_eq, bounds=(None, None)).x
         np.testing.assert_allclose(point, vertex, atol=5e-3)

@@ -6,6 +6,7 @@ import chex
 import flax.serialization
 import jax
 import orbax.checkpoint as ocp
+import pytest
 
 import jbarons
 from tests.optimizers.checkpointed import MORE_SETS, SETS, setting, stepper
@@ -14,6 +15,7 @@ from tests.optimizers.checkpointed import MORE_SETS, SETS, setting, stepper
 FIXTURE = Path(__file__).with_name("format1.msgpack")
 
 
+@pytest.mark.slow
 def test_a_run_restored_in_a_new_process_continues_bit_for_bit(tmp_path):
     opt, run = setting(SETS)
     advance = stepper(opt)

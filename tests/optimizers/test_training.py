@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from scipy.optimize import isotonic_regression
 from sklearn import datasets, model_selection
 
@@ -18,6 +19,7 @@ class Network(nn.Module):
         return nn.Dense(10, name="out")(nn.relu(nn.Dense(32, name="hidden")(x)))
 
 
+@pytest.mark.slow
 def test_digits_with_norm_limits_on_one_layer():
     images, labels = datasets.load_digits(return_X_y=True)
     split = model_selection.train_test_split(images / 16, labels, test_size=0.3, random_state=0)
@@ -56,7 +58,8 @@ def test_digits_with_norm_limits_on_one_layer():
     assert ours > projected - 0.01 > 0.95
 
 
-def test_monotone_regression_on_diabetes():
+@pytest.mark.parametrize(("bounds", "radius"), [(None, 1000.0), ((0, 400), None)])
+def test_monotone_regression_on_diabetes(bounds, radius):
     features, targets = datasets.load_diabetes(return_X_y=True)
     bins = 40
     index = np.argsort(np.argsort(features[:, 2])) * bins // len(targets)
@@ -67,7 +70,7 @@ def test_monotone_regression_on_diabetes():
         return ((levels[index] - targets) ** 2).mean()
 
     order = np.eye(bins - 1, bins) - np.eye(bins - 1, bins, 1)
-    opt = jbarons.barons(jbarons.polytope(order, np.zeros(bins - 1)), radius=1000.0)
+    opt = jbarons.barons(jbarons.polytope(order, np.zeros(bins - 1), bounds=bounds), radius=radius)
     path = wide(play(opt, jnp.zeros(bins), lambda x, _: jax.grad(loss)(x), 2000)[0])
     assert np.all(np.diff(path) > 0)
     assert loss(exact) < loss(path[-1]) < 1.01 * loss(exact)

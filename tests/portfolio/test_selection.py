@@ -21,6 +21,7 @@ MARKET = np.random.default_rng(0).lognormal([0.05, 0.04, 0, 0, -0.02, -0.05], 0.
         ("msci", [0.9064, 0.9268, 1.5057, 0.9260, 0.8560]),
     ],
 )
+@pytest.mark.slow
 def test_wealth_on_real_markets(name, published, data):
     result = compare(data / "portfolio" / f"{name}_relatives.csv")
     wealth = {name: portfolio.wealth for name, portfolio in result.portfolios.items()}
@@ -125,6 +126,7 @@ def test_limits_that_leave_one_portfolio():
     assert result.regret["barons"] == pytest.approx(0, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_many_assets_need_no_square_matrix():
     size = 100_000
     market = np.random.default_rng(0).lognormal(0, 0.1, (4, size))
