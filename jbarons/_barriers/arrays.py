@@ -56,7 +56,8 @@ def cast(tree: T, dtype: Any) -> T:
     """Gives the floating-point leaves a dtype; NumPy leaves stay on the host."""
 
     def convert(leaf: Any) -> Any:
-        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+        # A new view: JAX remembers an array's dtype by identity, even after x64 is switched.
+        leaf = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf).view()
         if not jnp.issubdtype(leaf.dtype, jnp.floating) or leaf.dtype == dtype:
             return leaf
         with np.errstate(over="ignore"):

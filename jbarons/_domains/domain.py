@@ -41,7 +41,7 @@ class Domain:
     @property
     def center(self) -> jax.Array:
         """The barrier's minimiser, or some point well inside if the set is unbounded."""
-        center = jnp.asarray(self._barrier.center, float)
+        center = jnp.asarray(self._barrier.center[...], float)
         return center.reshape(center.shape[:-1] + self.shape)
 
     @property
