@@ -103,7 +103,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", default="paper.png", help="where to save the figure")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    horizons, dims, rows = [10**3, 10**4, 10**5, 10**6], [4, 8, 16], [40, 200, 1000]
+    horizons, dims, rows = [10**3, 10**4, 10**5], [4, 8, 16], [40, 200, 1000]
     rounds, seeds = 2000, 8
     if args.smoke:
         horizons, dims, rows, rounds, seeds = [50, 100], dims[:2], rows[:2], 50, 2

@@ -66,7 +66,8 @@ def compare(
         rate = found if power == 0.5 else rate
         peers.append(loss - best)
     ours = result.summary()["total_loss"] - best
-    report.row([name, ours, peers[1], peers[0], peers[2], ours / min(peers[:2]), ours / min(peers)])
+    ratios = [ours / peer if options or peer > 0 else "" for peer in (min(peers[:2]), min(peers))]
+    report.row([name, ours, peers[1], peers[0], peers[2], *ratios])
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -75,7 +76,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--network", help="a TNTP file to route on, such as Sioux Falls")
     parser.add_argument("--smoke", action="store_true", help="use one tiny problem")
     args = parser.parse_args(argv)
-    seeds, rounds = (2, 100) if args.smoke else (4, 10**4)
+    seeds, rounds = (2, 100) if args.smoke else (3, 5000)
     network = readers.read_network(args.network) if args.network else None
     problems = {
         "linear, drift": lambda: experiments.stochastic_linear(),

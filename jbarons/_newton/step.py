@@ -141,11 +141,15 @@ def step(search: Search, task: Task, careful: bool) -> Search:
         calibrated = jnp.where(accepted, calibrated, jnp.where(inside, secant, length / 4))
         calibrated = jnp.where(accepted & (length < state.length), state.length, calibrated)
 
+    # The rule is chaotic. On a coarse grid it cannot amplify rounding, so that a run under vmap
+    # keeps to its lone run.
+    calibrated = jax.lax.reduce_precision(jnp.minimum(calibrated, _MAX_LENGTH), 8, 3)
+
     gap = (barrier.nu + gap) * (1 + blur)
     moved = state._replace(point=trial, ratios=ratios, gap=gap, blur=blur)
     state = select(accepted, moved, state._replace(gap=jnp.full_like(gap, jnp.inf)))
     return search._replace(
-        state=state._replace(length=jnp.minimum(calibrated, _MAX_LENGTH)),
+        state=state._replace(length=calibrated),
         residual=jnp.where(accepted, residual, search.residual),
         steps=search.steps + 1,
         age=search.age + 1,

@@ -66,14 +66,14 @@ def empty(x: jax.Array) -> History:
     """The history before the first round."""
     zero = jnp.zeros_like(x[0])
     return History(
-        power_of_two(zero),
-        Sum.like(x),
-        Sum.like(zero),
-        zero,
-        0 * x,
-        jnp.zeros(2, x.dtype),
-        zero,
-        jnp.ones((), bool),
+        unit=power_of_two(zero),
+        total=Sum.like(x),
+        squares=Sum.like(zero),
+        rounds=zero,
+        last=jnp.zeros_like(x),
+        jitter=jnp.zeros(2, x.dtype),
+        top_rate=zero,
+        plain=jnp.ones((), bool),
     )
 
 

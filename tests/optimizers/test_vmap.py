@@ -14,7 +14,7 @@ from tests.support import drifting, follow, play, unit_rows
 DOMAIN = jbarons.polytope(unit_rows(100, 20), np.ones(100))
 
 
-@pytest.mark.parametrize(("x64", "tolerance"), [(False, 1e-4), (True, 1e-9)])
+@pytest.mark.parametrize(("x64", "tolerance"), [(False, 1e-4), (True, 1e-10)])
 def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
     gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
     gradients[3, 10] = np.nan
