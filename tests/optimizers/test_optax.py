@@ -212,3 +212,10 @@ def test_optaxs_own_problems_are_solved(loss, start, end, size):
     opt = jbarons.barons(jbarons.box(-size, size))
     points = play(opt, jnp.array(start), lambda x, _: jax.grad(loss)(x), 30_000)[0]
     np.testing.assert_allclose(points[-1], end, atol=3e-2)
+
+
+def test_a_partition_may_leave_it_nothing():
+    opt = optax.partition({"held": jbarons.barons(BOX), "free": optax.sgd(1.0)}, {"a": "free"})
+    params = {"a": jnp.zeros(2)}
+    updates, _ = opt.update({"a": jnp.ones(2)}, opt.init(params), params)
+    np.testing.assert_array_equal(updates["a"], -1)
