@@ -9,12 +9,12 @@ import pytest
 
 import jbarons
 from jbarons._newton import lanes
-from tests.support import drifting, follow, play, unit_rows
+from tests.support import drifting, follow, play, total_loss, unit_rows
 
 DOMAIN = jbarons.polytope(unit_rows(100, 20), np.ones(100))
 
 
-@pytest.mark.parametrize(("x64", "tolerance"), [(False, 1e-4), (True, 1e-10)])
+@pytest.mark.parametrize(("x64", "tolerance"), [(False, 0.1), (True, 1e-10)])
 def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
     gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
     gradients[3, 10] = np.nan
@@ -29,9 +29,10 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
         for seed in range(4):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
             # In float32, rounding now and then decides whether a round takes one more step.
-            differences = np.abs(points[seed] - alone).max(axis=1)
-            assert np.quantile(differences, 1 if x64 else 0.8) < tolerance
-            assert differences.max() < 0.1
+            np.testing.assert_allclose(points[seed], alone, atol=tolerance, rtol=0)
+            seen = np.nan_to_num(gradients[seed])
+            ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
+            assert ours == pytest.approx(lone, rel=1e-3)
             assert abs(reports.refreshes[seed] - report.refreshes) <= (0 if x64 else 2)
 
 
