@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.arrays import Data, dot, pytree, static
+from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Root, Term, first_crossing, image_error
 
 
@@ -67,7 +68,7 @@ class Rows(Term):
         return self.limit.shape[-1]
 
     def slack(self, x: jax.Array) -> jax.Array:
-        image = jnp.sum(self.matrix * x, axis=1) if self.pairwise else dot(self.matrix, x)
+        image = pairwise_sum(self.matrix * x) if self.pairwise else dot(self.matrix, x)
         return self.limit - image
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:

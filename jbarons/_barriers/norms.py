@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static, sum_error
+from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Root, Term, first_crossing
 
 
 def _length(v: jax.Array) -> jax.Array:
-    return jnp.sqrt(jnp.sum(v * v))  # Summed pairwise, unlike a product.
+    return jnp.sqrt(pairwise_sum(v * v))
 
 
 def _cone_step(head: Data, tail: jax.Array, d_head: Data, d_tail: jax.Array) -> jax.Array:
@@ -150,7 +151,7 @@ class L1Ball(Term):
         return Root(jax.lax.rsqrt(hypot * (sigma + hypot)) / self.radius, row[None] / self.radius)
 
     def slack(self, x: jax.Array) -> jax.Array:
-        return self.radius - jnp.sum(jnp.abs(x))
+        return self.radius - pairwise_sum(jnp.abs(x))
 
     def margin(self, error: jax.Array) -> jax.Array:
         return sum_error(self.size) * jnp.sum(error) + epsilon(error) * self.radius

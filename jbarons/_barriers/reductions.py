@@ -40,6 +40,15 @@ def largest(*arrays: jax.Array) -> jax.Array:
     return reduce_all(maxima=[arrays])[0]
 
 
+def pairwise_sum(terms: jax.Array) -> jax.Array:
+    """The sum over the last axis. XLA's own can be off by ten epsilons on a million like terms."""
+    if terms.shape[-1] > _SHORT:
+        while terms.shape[-1] > 32:
+            padding = [(0, 0)] * (terms.ndim - 1) + [(0, terms.shape[-1] % 2)]
+            terms = jnp.add(*jnp.split(jnp.pad(terms, padding), 2, axis=-1))
+    return jnp.sum(terms, axis=-1)
+
+
 def _reduce(arrays: list[jax.Array], summed: list[bool]) -> Sequence[jax.Array]:
     if not 32 < arrays[0].size <= _SHORT:
         return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]

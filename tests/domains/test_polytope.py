@@ -159,6 +159,7 @@ def test_a_problem_past_the_size_limit_takes_no_memory(matrix):
     [
         lambda d: jbarons.simplex(d),
         lambda d: jbarons.box(0, np.ones(d)),
+        lambda d: jbarons.ball(d),
         lambda d: jbarons.polytope(np.ones((1, d)), [d / 4], bounds=(0, 1)),
     ],
 )
