@@ -6,6 +6,8 @@ import numpy as np
 import optax
 
 import jbarons
+from benchmarks.timing import drifting as drifting
+from benchmarks.timing import unit_rows as unit_rows
 
 
 def play(opt, start, gradient, rounds):
@@ -35,17 +37,6 @@ def repeat(gradient, rounds, dtype=float):
 
 def wide(array):
     return np.asarray(array, np.float64)
-
-
-def unit_rows(rows, dim, seed=0):
-    matrix = np.random.default_rng(seed).normal(size=(rows, dim))
-    return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)
-
-
-def drifting(rounds, dim, seed=1, drift=0.3):
-    """Unit gradients with a drift."""
-    gradients = unit_rows(rounds, dim, seed) + drift * unit_rows(1, dim, seed + 1000)
-    return gradients / np.linalg.norm(gradients, axis=1, keepdims=True)
 
 
 def total_loss(start, points, gradients):

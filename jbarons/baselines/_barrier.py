@@ -1,4 +1,4 @@
-"""BARONS without its savings: the same potential and step size, at a higher price a round."""
+"""BARONS without its savings: the same barrier and step size, at a higher price a round."""
 
 import optax
 
@@ -34,8 +34,8 @@ def exact_ftrl(
 ) -> optax.GradientTransformationExtraArgs:
     """Follow the regularised leader: plays the minimiser of Φ(w) + η⟨Σg, w⟩.
 
-    This is the point that `jbarons.barons` tracks, with the same self-tuning η. Each round runs
-    Newton's method until the decrement is under 1e-4, or as small as rounding allows.
+    It has the self-tuning η of `jbarons.barons`, but not its damping of curved losses. Each round
+    runs Newton's method until the decrement is under 1e-4, or as small as rounding allows.
 
     Args:
         domain: Any set.
