@@ -32,6 +32,7 @@ from benchmarks.timing import (
     unit_rows,
 )
 from jbarons import baselines, readers
+from jbarons._compat import enable_x64
 from jbarons._domains.system import linear_system
 
 DTYPES = {"float64": True, "float32": False}
@@ -91,7 +92,7 @@ def dense(dim: int, rounds: int, few: int) -> None:
     daqp = fastest(lambda: daqp_ogd(constraints, gradients, steps, start))
     osqp = fastest(lambda: osqp_ogd(constraints, gradients[:few], steps[:few], start))
     for dtype, x64 in DTYPES.items():
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             ours = time_learner(jbarons.barons, domain, gradients)
             floor = time_products(matrix, gradients)
             table = Table(f"d = {dim}, m = {5 * dim}, {dtype}", ours, best)
@@ -125,7 +126,7 @@ def seeds(dim: int, rounds: int, lanes: int) -> None:
         return jax.lax.map(lambda lane: one(domain, *lane), lanes)
 
     for dtype, x64 in DTYPES.items():
-        with jax.enable_x64(x64):
+        with enable_x64(x64):
             alone = timed(in_turn, domain, gradients, rates)
             mapped = timed(jax.vmap(one, (None, 0, 0)), domain, gradients, rates)
             gap = float(jnp.max(jnp.abs(mapped.result / alone.result - 1)))
@@ -159,7 +160,7 @@ def simple(dim: int, rounds: int) -> None:
         run = functools.partial(jax.jit(descend), x=domain.center, gradients=jnp.asarray(gradients))
         rate = tune(lambda rate, run=run: float(run(rate)[0].sum()), 64.0)[0]  # type: ignore[misc]
         for dtype, x64 in DTYPES.items():
-            with jax.enable_x64(x64):
+            with enable_x64(x64):
                 ours = time_learner(jbarons.barons, domain, gradients)
                 title = f"{domain.kind}, d = {dim}, {dtype}"
                 table = Table(title, ours, lambda _, best=best: best)  # type: ignore[misc]
@@ -177,7 +178,7 @@ def real(folder: Path, rounds: int) -> None:
             continue
         constraints = Constraints(*linear_system(domain))  # type: ignore[misc]
         gradients = c / np.linalg.norm(c) + unit_rows(rounds, len(c))
-        with jax.enable_x64(True):
+        with enable_x64(True):
             start, ours = np.asarray(domain.center), time_learner(jbarons.barons, domain, gradients)
         steps = tuned_steps(constraints, gradients, start, rounds // 10)
         peer = daqp_ogd(constraints, gradients, steps, start)

@@ -7,6 +7,7 @@ import jbarons
 
 # A layer imports only from those before it.
 LAYERS = [
+    "_compat",
     "_extras",
     "_barriers",
     "_newton",

@@ -87,13 +87,15 @@ class Barrier:
         gradient = functools.reduce(jnp.add, (term.gradient(x, weights) for term in self.terms))
         return Point(x, gradient, weights)
 
-    def restore(self, x: jax.Array) -> jax.Array:
+    def restore(self, x: jax.Array, landmark: Landmark | None = None) -> jax.Array:
         """Puts x back on the equalities."""
-        return self.form.restore(jnp.where(self.scale > 0, x, self.center))
+        factor = None if landmark is None else landmark.factor
+        return self.form.restore(jnp.where(self.scale > 0, x, self.center), factor)
 
-    def tangent(self, covector: jax.Array) -> jax.Array:
+    def tangent(self, covector: jax.Array, landmark: Landmark | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""
-        return jax.vjp(self.restore, jnp.zeros_like(covector))[1](covector)[0]
+        factor = None if landmark is None else landmark.factor
+        return jnp.where(self.scale > 0, self.form.tangent(covector, factor), 0)
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """The t at which x + t·direction leaves the set."""

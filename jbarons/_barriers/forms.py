@@ -45,9 +45,16 @@ class Form:
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def restore(self, x: jax.Array) -> jax.Array:
-        """Puts x back on the equalities, so that rounding errors do not add up."""
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
+        """Puts x back on the equalities, so that rounding errors do not add up.
+
+        Given a landmark's factor, a form may make the move that is shortest in its norm.
+        """
         raise NotImplementedError
+
+    def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
+        """The covector less a combination of the equalities, which is constant on the set."""
+        return jax.vjp(lambda x: self.restore(x, factor), jnp.zeros_like(covector))[1](covector)[0]
 
     def residual(self, x: jax.Array) -> jax.Array:
         """How far x is from each equality."""
@@ -75,7 +82,7 @@ class _WithEqualities(Form):
             return jnp.zeros(0, x.dtype)
         return jnp.sum(self.equalities.matrix * x, axis=1) - self.equalities.target
 
-    def restore(self, x: jax.Array) -> jax.Array:
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         return x if self.equalities is None else x - dot(self.residual(x), self.equalities.inverse)
 
     def equations(self, size: int) -> tuple[Any, np.ndarray]:
@@ -204,7 +211,7 @@ class Spectral(Form):
         widths, vectors = factor
         return dot(dot(vectors, widths * self.term.matrix(whitened)), vectors.T).ravel()
 
-    def restore(self, x: jax.Array) -> jax.Array:
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         matrix, n = self.term.matrix(x), self.term.n
         return (matrix + (1 - jnp.trace(matrix)) / n * jnp.eye(n, dtype=x.dtype)).ravel()
 

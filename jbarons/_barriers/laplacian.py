@@ -80,7 +80,7 @@ class Laplacian(Form):
     def residual(self, x: jax.Array) -> jax.Array:
         return self._divergence(x) - self.supply
 
-    def restore(self, x: jax.Array) -> jax.Array:
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         return x - self.conductance * self._drop(dot(self.resistance, self.residual(x)))
 
     def equations(self, size: int) -> tuple[Any, np.ndarray]:

@@ -8,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jbarons._compat import enable_x64, host_device
+
 MAX_ENTRIES = 10**8
 MAX_DENSE_VARIABLES = 5000
 
@@ -19,8 +21,7 @@ class EmptySetError(ValueError):
 @contextlib.contextmanager
 def double() -> Iterator[None]:
     """Evaluates at once, in float64 and on the CPU. Nothing changes outside the block."""
-    cpu = jax.local_devices(backend="cpu")[0]
-    with jax.core.eval_context(), jax.enable_x64(True), jax.default_device(cpu):
+    with jax.core.eval_context(), enable_x64(True), jax.default_device(host_device()):
         yield
 
 

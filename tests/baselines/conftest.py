@@ -4,10 +4,12 @@ import numpy as np
 import optax
 import pytest
 
+from jbarons._compat import enable_x64
+
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request):
-    with jax.enable_x64(request.param == "float64"):
+    with enable_x64(request.param == "float64"):
         yield request.param
 
 

@@ -11,6 +11,7 @@ import pytest
 
 import jbarons
 from jbarons import baselines
+from jbarons._compat import enable_x64
 
 START = np.full(4, 0.25, np.float32)
 
@@ -72,7 +73,7 @@ def test_every_product_is_at_full_precision(factory):
 
 def test_dtypes_and_structure_are_kept(factory):
     optimizer = factory(optax.constant_schedule(0.1))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         for dtype in (jnp.bfloat16, jnp.float32, jnp.float64):
             params = {"a": jnp.full((1, 3), 0.25, dtype), "b": jnp.array(0.25, dtype)}
             state = optimizer.init(params)

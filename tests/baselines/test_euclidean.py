@@ -11,6 +11,7 @@ import qpax
 from scipy.optimize import linprog
 
 import jbarons
+from jbarons._compat import enable_x64
 from jbarons.baselines import frank_wolfe, gauge_descent, projected_ogd
 
 RNG = np.random.default_rng(0)
@@ -63,7 +64,7 @@ def test_frank_wolfe_matches_a_transcription(name, play, drifting):
     domain = SETS[name][0]()
     gradients = drifting(5, domain.shape)
     # A line search leaves vertices nearly tied, closer than an LP solve in float32 can tell.
-    with jax.enable_x64(domain.kind == "polytope"):
+    with enable_x64(domain.kind == "polytope"):
         points = play(frank_wolfe(domain, 0.7), domain.center, gradients)
     assert_inside(domain, points)
     points, totals = points.reshape(-1, 4), np.cumsum(gradients.reshape(-1, 4), axis=0)
@@ -117,7 +118,7 @@ def test_regret_is_within_the_methods_bound(method, play, drifting):
 
 
 def test_polytope_oracles_are_exact_in_float64(play, drifting):
-    with jax.enable_x64(True):
+    with enable_x64(True):
         domain, gradients = SETS["equalities"][0](), drifting(1, 4)
         start, point = play(projected_ogd(domain, 5.0), domain.center, gradients)
         vertex = play(frank_wolfe(domain, 1e6), domain.center, gradients)[1]

@@ -1,12 +1,12 @@
 """The benchmark's DAQP and OSQP loops agree with each other and with qpax."""
 
-import jax
 import numpy as np
 import pytest
 from scipy import sparse
 
 import jbarons
 from benchmarks.peers import Constraints, daqp_ogd, osqp_ogd
+from jbarons._compat import enable_x64
 from jbarons.baselines import projected_ogd
 
 A = np.random.default_rng(0).normal(size=(30, 6)) / 2
@@ -30,7 +30,7 @@ def test_three_solvers_take_one_path(constraints, play, drifting):
     bounds = np.column_stack(np.broadcast_arrays(*constraints[4:]))
     domain = jbarons.polytope(*constraints[:4], bounds)
     assert abs(domain.violation(exact.iterates).max()) < 1e-6
-    with jax.enable_x64(True):
+    with enable_x64(True):
         points = play(projected_ogd(domain, 1.0), np.zeros(6), rates[:, None] * gradients)
     np.testing.assert_allclose(points[:-1], exact.iterates, atol=1e-4)
 

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 
 import jbarons
 from jbarons._barriers.arrays import cast
+from jbarons._compat import enable_x64
 from jbarons._domains.system import linear_part
 from tests.support import drifting, follow, repeat, total_loss, unit_rows, wide
 
@@ -195,7 +196,7 @@ def test_derivatives_match_autodiff(name):
         return point.gradient, jax.grad(value)(x), jax.hessian(value)(x), solved, at_center
 
     direction, covector = rng.normal(size=(2, domain.center.size))
-    with jax.enable_x64(True):
+    with enable_x64(True):
         barrier = cast(domain._barrier, np.float64)
         ours, gradient, hessian, solved, at_center = map(
             wide, measure(barrier, direction, covector)

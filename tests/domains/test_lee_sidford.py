@@ -5,6 +5,7 @@ import pytest
 
 import jbarons
 from jbarons._barriers.arrays import cast
+from jbarons._compat import enable_x64
 from tests.support import drifting, follow, play, repeat, total_loss, unit_rows, wide
 
 
@@ -29,7 +30,7 @@ def test_gradient_and_hessian_match_autodiff(p):
         return (jnp.linalg.slogdet(B.T @ (v[:, None] ** gamma * B))[1] - gamma * v.sum()) / 2
 
     domain = jbarons.polytope(A, np.ones(12), barrier="lee_sidford", p=p)
-    with jax.enable_x64(True):
+    with enable_x64(True):
         barrier, x = cast(domain._barrier, np.float64), jnp.array([0.3, -0.2, 0.4])
         point = jax.jit(barrier.evaluate)(x, barrier.weights, 1e-12)
         (root,) = jax.jit(barrier.exact_landmark)(point, jnp.zeros(3)).factor

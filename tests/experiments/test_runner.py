@@ -6,6 +6,7 @@ import pytest
 
 import jbarons
 from jbarons import experiments
+from jbarons._compat import enable_x64
 from jbarons.experiments import Problem, _layout, run
 from tests.experiments.reference import cube_problem, examples
 
@@ -92,7 +93,7 @@ def test_a_million_float32_rounds_lose_no_digits(full_optimization):
 
 
 def test_float64_where_the_user_has_enabled_it():
-    with jax.enable_x64():
+    with enable_x64():
         problem = experiments.least_squares(3)
         result = run(problem, optax.set_to_zero(), rounds=50, checkpoints=2)
         features, targets = (part[0] for part in examples(problem, [0], 50))

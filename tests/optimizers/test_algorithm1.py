@@ -2,7 +2,6 @@
 
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ from scipy.optimize import linprog
 
 import jbarons
 from jbarons import Status
+from jbarons._compat import enable_x64
 from tests.support import drifting, play, status, unit_rows, wide
 
 M, D = 16, 4
@@ -59,7 +59,7 @@ def test_it_matches_a_numpy_transcription(steps, landmark_radius, radius):
     opt = jbarons.algorithm1(
         DOMAIN, 0.03, newton_steps=steps, landmark_radius=landmark_radius, radius=radius
     )
-    with jax.enable_x64(True):
+    with enable_x64(True):
         points, state = play(opt, DOMAIN.center, lambda _, t: jnp.asarray(gradients)[t], 600)
     np.testing.assert_allclose(points, expected, atol=1e-8, rtol=0)
     report = jbarons.diagnostics(state)
@@ -122,7 +122,7 @@ def test_theorem_1_holds_on_every_round_with_errors_at_its_limits():
         gradient_oracle=noisy_gradient,
         hessian_oracle=noisy_hessian,
     )
-    with jax.enable_x64(True):
+    with enable_x64(True):
         start = wide(DOMAIN.center)
         points, state = play(opt, DOMAIN.center, lambda _, t: jnp.asarray(gradients)[t], rounds)
     points, tilts = wide(points), eta * np.cumsum(gradients, axis=0)

@@ -8,6 +8,7 @@ from scipy.optimize import linprog
 
 import jbarons
 from jbarons import Status
+from jbarons._compat import enable_x64
 from tests.support import drifting, follow, play, repeat, status, unit_rows, wide
 
 A = unit_rows(20, 4)
@@ -141,7 +142,7 @@ def test_a_set_that_the_dtype_cannot_resolve_is_refused():
 
 def test_float64_gets_far_closer_to_a_vertex(small):
     cost = np.array([1.0, -2, 0.5, 3])
-    with jax.enable_x64(True):
+    with enable_x64(True):
         points = follow(small, small.center, repeat(cost, 3000), learning_rate=1e6)[0]
         assert points.dtype == jnp.float64
     gap = wide(points[-1]) @ cost - linprog(cost, A, np.ones(20), bounds=(None, None)).fun

@@ -9,6 +9,7 @@ import pytest
 
 import jbarons
 from jbarons import Status
+from jbarons._compat import enable_x64
 from tests.support import play, status, unit_rows, wide
 
 BOX = jbarons.box(-1, 1)
@@ -56,7 +57,7 @@ def test_the_contract(make):
 
 
 def test_float32_parameters_keep_a_float32_state_under_x64():
-    with jax.enable_x64(True):
+    with enable_x64(True):
         domain = jbarons.polytope(unit_rows(12, 3), np.ones(12), [[1, 1, 1]], [0])
         for opt in jbarons.barons(domain, forgetting=0.1), jbarons.algorithm1(domain, 0.1):
             result = jax.eval_shape(

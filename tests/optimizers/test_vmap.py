@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jbarons
+from jbarons._compat import enable_x64
 from jbarons._newton import lanes
 from tests.support import drifting, follow, play, total_loss, unit_rows
 
@@ -23,7 +24,7 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
         points, state = follow(DOMAIN, DOMAIN.center, gradients, learning_rate=rate)
         return points, jbarons.diagnostics(state)
 
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         points, reports = jax.vmap(run)(gradients, jnp.array(rates))
         assert reports.skipped.tolist() == [0, 0, 0, 1]
         for seed in range(4):
