@@ -1,29 +1,15 @@
 """Road networks in the TNTP format."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jbarons.readers import _files
+from jbarons.readers._layout import listed
 
 
-class Network(NamedTuple):
-    """Directed links with travel time ``free_flow_time * (1 + b * (flow / capacity)**power)``.
-
-    Attributes:
-        edges: Each link's tail and head, numbered from 0. Integers of shape (m, 2).
-        free_flow_time: Shape (m,).
-        capacity: Shape (m,).
-        b: Shape (m,).
-        power: Shape (m,).
-
-    Example:
-        >>> one = np.ones(1)
-        >>> Network(np.array([[0, 1]]), 6 * one, 900 * one, 0.15 * one, 4 * one).edges.shape
-        (1, 2)
-    """
-
+class _Links(NamedTuple):
     edges: np.ndarray
     free_flow_time: np.ndarray
     capacity: np.ndarray
@@ -31,14 +17,49 @@ class Network(NamedTuple):
     power: np.ndarray
 
 
+class Network(_Links):
+    """Directed links with travel time ``free_flow_time * (1 + b * (flow / capacity)**power)``.
+
+    It unpacks as its five arrays. The last two attributes are given and read by name.
+
+    Attributes:
+        edges: Each link's tail and head, numbered from 0. Integers of shape (m, 2).
+        free_flow_time: Shape (m,).
+        capacity: Shape (m,).
+        b: Shape (m,).
+        power: Shape (m,).
+        first_thru_node: Nodes below this one, numbered from 0, are zones: a route may start or
+            end at one, but not pass through it.
+        notes: Each way in which this differs from the file.
+
+    Example:
+        >>> one = np.ones(1)
+        >>> Network(np.array([[0, 1]]), 6 * one, 900 * one, 0.15 * one, 4 * one).first_thru_node
+        0
+    """
+
+    first_thru_node: int = 0
+    notes: tuple[str, ...] = ()
+
+    def __new__(
+        cls, *arrays: Any, first_thru_node: int = 0, notes: tuple[str, ...] = (), **named: Any
+    ) -> "Network":
+        network = super().__new__(cls, *arrays, **named)
+        network.first_thru_node, network.notes = first_thru_node, notes
+        return network
+
+    def _replace(self, **changes: Any) -> "Network":
+        return Network(**{**self._asdict(), **vars(self), **changes})
+
+
 def read_network(path: _files.FilePath) -> Network:
     """Reads the links of a TNTP ``_net.tntp`` file.
 
     Args:
-        path: The file, of at most 256 MiB. Its ``<FIRST THRU NODE>`` and tolls are not read.
+        path: The file, of at most 256 MiB. Its tolls are not read.
 
     Returns:
-        The links, in the file's order.
+        The links, in the file's order. One whose time is ``inf`` is closed, and is left out.
 
     Raises:
         ValueError: The file is malformed, cut short or not a file of links.
@@ -61,11 +82,18 @@ def read_network(path: _files.FilePath) -> Network:
             raise ValueError(
                 f"the file states {stated[1]} links but has {len(links)}; is it whole?"
             )
-        if not links:
-            raise ValueError("the file has no links; pass the _net.tntp file")
-    table = np.array(links)
-    capacity, _, free_flow_time, b, power = table[:, 2:].T.copy()
-    return Network(table[:, :2].astype(int) - 1, free_flow_time, capacity, b, power)
+        table = np.reshape(links, (-1, 7))
+        closed = table[:, 4] == np.inf
+        if closed.all():
+            raise ValueError("the file has no links that are open; pass the _net.tntp file")
+        thru = re.search(r"^[ \t]*<FIRST THRU NODE>[ \t]*([^\s~;]*)", text, re.I | re.M)
+        if thru and not thru[1].isdecimal():
+            raise ValueError(f"<FIRST THRU NODE> is {thru[1]!r}; write a node's number")
+    ends = [f"{tail:.0f} to {head:.0f}" for tail, head in table[closed, :2]]
+    notes = (f"closed links (time inf) left out: {listed(ends)}",) if ends else ()
+    capacity, _, free_flow_time, b, power = table[~closed, 2:].T.copy()
+    edges, zones = table[~closed, :2].astype(int) - 1, max(int(thru[1]) - 1, 0) if thru else 0
+    return Network(edges, free_flow_time, capacity, b, power, first_thru_node=zones, notes=notes)
 
 
 def _link(line: str, number: int) -> list[float]:
@@ -78,7 +106,7 @@ def _link(line: str, number: int) -> list[float]:
             f"line {number} is not a link (tail, head, capacity, length, free-flow time, b, "
             "power); pass the _net.tntp file"
         )
-    if not all(0 <= value < np.inf for value in values):
+    if values[4] != np.inf and not all(0 <= value < np.inf for value in values):
         raise ValueError(f"line {number} has a value that is negative or not finite; correct it")
     if not all(1 <= node < 2**31 and node.is_integer() for node in values[:2]):
         raise ValueError(f"line {number}: nodes must be whole numbers from 1")

@@ -1,7 +1,9 @@
+import pickle
+
 import pytest
 from scipy import sparse
 
-from jbarons.readers import read_network
+from jbarons.readers import Network, read_network
 
 ROADS = """\
 <NUMBER OF NODES> 3
@@ -34,6 +36,7 @@ def test_links(save, encoding):
         ("900", "-900", "line 6 .*negative"),
         ("900", "nan", "line 6 .*not finite"),
         ("\t3\t1", "\t0\t1", "line 7: nodes"),
+        ("<END", "<FIRST THRU NODE> two\n<END", "<FIRST THRU NODE> is 'two'"),
         (ROADS, "<END OF METADATA>", "no links"),
     ],
 )
@@ -50,3 +53,19 @@ def test_sioux_falls(data):
     for other in ("flow", "trips"):
         with pytest.raises(ValueError, match=r"_net\.tntp"):
             read_network(data / "networks" / f"SiouxFalls_{other}.tntp")
+
+
+@pytest.mark.parametrize(("line", "first"), [("", 0), ("<FIRST THRU NODE>\t3\t\n", 2)])
+def test_zones_travel_with_a_network_that_unpacks_as_five_arrays(save, line, first):
+    network = read_network(save(line + ROADS))
+    edges, time, capacity, b, power = network
+    assert Network(edges, time, capacity, b, power=power).first_thru_node == 0
+    for copy in (network, network._replace(b=2 * b), pickle.loads(pickle.dumps(network))):
+        assert copy.first_thru_node == first
+
+
+@pytest.mark.parametrize("link", ["900\t5\tinf", "0\tInf\tInfinity"])
+def test_a_link_that_takes_for_ever_is_closed(save, link):
+    network = read_network(save(ROADS.replace("900\t5\t6", link)))
+    assert (network.edges.tolist(), network.free_flow_time.tolist()) == ([[2, 0]], [7])
+    assert network.notes == ("closed links (time inf) left out: 1 to 2",)
