@@ -20,7 +20,7 @@ from benchmarks.peers import Constraints, daqp_projection
 from benchmarks.timing import tune
 from jbarons import experiments, readers
 from jbarons._domains.system import linear_system
-from jbarons.experiments._problem import draw
+from jbarons.experiments._problems.problem import draw
 
 
 def descent(problem: experiments.Problem, seeds: int, rounds: int) -> Callable[..., float]:

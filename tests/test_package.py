@@ -23,11 +23,12 @@ LAYERS = [
 
 def test_imports_run_one_way():
     root = Path(jbarons.__file__).parent
-    for path in root.glob("*/*.py"):
+    for path in root.glob("*/**/*.py"):
+        layer = path.relative_to(root).parts[0]
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jbarons."):
                 used = node.module.split(".")[1]
-                assert LAYERS.index(used) <= LAYERS.index(path.parent.name), (path, used)
+                assert LAYERS.index(used) <= LAYERS.index(layer), (path, used)
 
 
 def test_importing_needs_no_extra_and_leaves_x64_alone():

@@ -11,7 +11,7 @@ import optax
 
 from jbarons import Domain, algorithm1, barons, baselines
 from jbarons.experiments import Problem, Result
-from jbarons.experiments._problem import draw
+from jbarons.experiments._problems.problem import draw
 
 DEFAULT = "barons,fresh_hessian"
 TUNING_SEEDS = 4

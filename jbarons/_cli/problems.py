@@ -12,8 +12,8 @@ from scipy import optimize
 
 from jbarons import Domain, experiments, polytope
 from jbarons.experiments import Problem
-from jbarons.experiments._linear import digest
-from jbarons.experiments._routing import route
+from jbarons.experiments._problems.linear import digest
+from jbarons.experiments._problems.routing import route
 from jbarons.readers import LinearProgram, read_network, read_program
 
 BUILT_IN: dict[str, Callable[..., Problem]] = {

@@ -14,7 +14,8 @@ from jbarons import experiments
 from jbarons._cli import algorithms, problems
 from jbarons._cli.table import table
 from jbarons._extras import require
-from jbarons.experiments import Problem, Result, _layout, _plots, _store
+from jbarons.experiments import Problem, Result, _devices, _plots
+from jbarons.experiments._storage import store
 
 _ROUNDS = 4000
 _SEEDS, _FILE_SEEDS = 32, 8
@@ -81,14 +82,14 @@ def run(args: argparse.Namespace) -> None:
     settings = _settings(args, problem, names)
 
     def claim() -> None:
-        _store.claim(args.out, settings, (_REPORT, _PLOT))
+        store.claim(args.out, settings, (_REPORT, _PLOT))
 
     def remark(text: str) -> None:
         if jax.process_index() == 0:
             print(text, file=sys.stderr if args.json else sys.stdout, flush=True)
 
     if args.out is not None:
-        _layout.from_first_host(claim)
+        _devices.from_first_host(claim)
     remark(_describe(problem, settings, notes))
     results: dict[str, Result] = {}
     summaries = {}
@@ -103,12 +104,12 @@ def run(args: argparse.Namespace) -> None:
     if jax.process_index() > 0:
         return
 
-    report = _store.header(settings) | {"notes": notes, "results": summaries}
+    report = store.header(settings) | {"notes": notes, "results": summaries}
     text = json.dumps(_nullify(report), indent=2, allow_nan=False)
     print(text if args.json else "\n" + table(summaries))
     if args.out is not None:
-        _store.write(args.out / _REPORT, (text + "\n").encode())
-        _store.write(args.out / _PLOT, _plots.png(experiments.plot(results.values())))
+        store.write(args.out / _REPORT, (text + "\n").encode())
+        store.write(args.out / _PLOT, _plots.png(experiments.plot(results.values())))
         remark(f"Wrote {_REPORT}, {_PLOT} and each algorithm's curves to {args.out}")
 
 

@@ -1,18 +1,18 @@
 """Regret experiments: any optax transformation on any problem, over many seeds at once."""
 
-from jbarons.experiments._curved import crashing_market, least_squares, log_loss, logistic
-from jbarons.experiments._linear import (
+from jbarons.experiments._plots import plot
+from jbarons.experiments._problems.curved import crashing_market, least_squares, log_loss, logistic
+from jbarons.experiments._problems.linear import (
     adversarial_linear,
     noisy_linear,
     stochastic_linear,
     switching_linear,
 )
-from jbarons.experiments._plots import plot
-from jbarons.experiments._problem import Problem
+from jbarons.experiments._problems.problem import Problem
+from jbarons.experiments._problems.routing import routing
 from jbarons.experiments._result import Result
-from jbarons.experiments._routing import routing
-from jbarons.experiments._runner import run
-from jbarons.experiments._store import load
+from jbarons.experiments._runner.run import run
+from jbarons.experiments._storage.store import load
 
 __all__ = [
     "Problem",

@@ -10,10 +10,11 @@ from scipy.sparse import csgraph, csr_array
 
 import jbarons
 from jbarons import experiments, readers
-from jbarons.experiments import Problem, _totals
-from jbarons.experiments._comparator import best_fixed_points
-from jbarons.experiments._linear import random_facets
-from jbarons.experiments._programs import programs
+from jbarons.experiments import Problem
+from jbarons.experiments._comparators import totals
+from jbarons.experiments._comparators.hindsight import best_fixed_points
+from jbarons.experiments._comparators.programs import programs
+from jbarons.experiments._problems.linear import random_facets
 from tests.experiments.reference import cube_problem, examples
 
 SEEDS, MARKS = [4, 1, 2], np.array([1, 40, 150])
@@ -161,8 +162,8 @@ def test_large_dense_programs_are_certified_against_highs():
 
 def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
     whole = solve(cube_problem())
-    monkeypatch.setattr(_totals, "_BUDGET", 200)
-    assert _totals.prepare(cube_problem(), 3, None)[0] == 2
+    monkeypatch.setattr(totals, "_BUDGET", 200)
+    assert totals.prepare(cube_problem(), 3, None)[0] == 2
     np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
 
 

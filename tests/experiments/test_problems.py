@@ -3,7 +3,7 @@ import pytest
 
 import jbarons
 from jbarons import experiments
-from jbarons.experiments._linear import direction, random_facets
+from jbarons.experiments._problems.linear import direction, random_facets
 from jbarons.readers import Network
 from tests.experiments.reference import examples
 

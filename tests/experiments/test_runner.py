@@ -7,7 +7,7 @@ import pytest
 import jbarons
 from jbarons import experiments
 from jbarons._compat import enable_x64
-from jbarons.experiments import Problem, _layout, run
+from jbarons.experiments import Problem, _devices, run
 from tests.experiments.reference import cube_problem, examples
 
 SEEDS, RATES, MOMENTA, ROUNDS = [7, 0, 3], [0.002, 0.1], [0.0, 0.5, 0.9], 200
@@ -147,10 +147,10 @@ def test_products_are_at_full_precision_and_matrices_are_arguments(monkeypatch):
         lambda self: programs.append(self.as_text()) or compile_(self),
     )
     matrix = np.random.default_rng(0).normal(size=(200, 200))
-    mesh = _layout.make_mesh(None, 2)
-    lanes = _layout.put(mesh, np.eye(2, 200, dtype=np.float32))
-    product = _layout.compile_lanes(mesh, lambda x: x @ matrix, lanes)(lanes)
-    np.testing.assert_allclose(_layout.fetch(product, 2), matrix[:2], 1e-6)
+    mesh = _devices.make_mesh(None, 2)
+    lanes = _devices.put(mesh, np.eye(2, 200, dtype=np.float32))
+    product = _devices.compile_lanes(mesh, lambda x: x @ matrix, lanes)(lanes)
+    np.testing.assert_allclose(_devices.fetch(product, 2), matrix[:2], 1e-6)
     assert "HIGHEST" in programs[0] and len(programs[0]) < 10_000
 
 

@@ -9,7 +9,8 @@ import numpy as np
 import optax
 import pytest
 
-from jbarons.experiments import _store, load, plot, run
+from jbarons.experiments import load, plot, run
+from jbarons.experiments._storage import store
 from tests.experiments.reference import assert_same, cube_problem
 
 STORED = Path(__file__).parent / "stored" / "format_1"
@@ -99,7 +100,7 @@ def test_another_runs_folder_is_left_alone(finished, change, message):
 def test_foreign_files_are_left_alone(tmp_path, name, content, message):
     (tmp_path / name).write_text(content)
     with pytest.raises(ValueError, match=message):
-        _store.claim(tmp_path, {}, ["result.npz"])
+        store.claim(tmp_path, {}, ["result.npz"])
     assert contents(tmp_path) == {name: content.encode()}
 
 
@@ -109,10 +110,10 @@ def test_a_failed_write_keeps_the_old_file_and_links_are_optional(tmp_path, monk
 
     monkeypatch.setattr(os, "link", fail)
     for content in (b"first", b"second"):
-        _store.write(tmp_path / "file", content, replace=False)
+        store.write(tmp_path / "file", content, replace=False)
     monkeypatch.setattr(os, "fsync", fail)
     with pytest.raises(OSError, match="no such luck"):
-        _store.write(tmp_path / "file", b"third")
+        store.write(tmp_path / "file", b"third")
     assert contents(tmp_path) == {"file": b"first"}
 
 
@@ -135,7 +136,7 @@ def test_format_1_still_opens(tmp_path):
     assert result.settings["grid"] == [{"learning_rate": 0.1}, {"learning_rate": 1.0}]
     assert result.regret.shape == result.diagnostics["refreshes"].shape == (2, 3, 4)
     assert result.summary()["regret"] == pytest.approx(5.3342254)
-    assert _store.claim(tmp_path / "barons", result.settings, [])["format"] == 1
+    assert store.claim(tmp_path / "barons", result.settings, [])["format"] == 1
 
 
 def test_the_plot_shows_the_results(finished):

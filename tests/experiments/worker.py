@@ -9,7 +9,8 @@ import optax
 
 import jbarons
 from jbarons import experiments
-from jbarons.experiments import _layout, _store
+from jbarons.experiments import _devices
+from jbarons.experiments._storage import store
 
 FACETS = [[1, 1], [1, -2], [-2, 1], [-1, -1]]
 SIZES = {"rounds": 40, "seeds": 3, "grid": {"learning_rate": [0.3, 1.0, 2.0]}, "checkpoints": 4}
@@ -49,9 +50,9 @@ def main(out, port=None, process=None):
     jax.distributed.initialize(address, 2, int(process), coordinator_bind_address=address)
     # Only process 0's folder is used.
     result = play_curved(out=Path(out, f"run-{process}"), save_every=0)
-    Path(out, f"returned-{process}.npz").write_bytes(_store.pack_result(result))
+    Path(out, f"returned-{process}.npz").write_bytes(store.pack_result(result))
     try:
-        _layout.from_first_host(lambda: _store.claim(Path(out, "run-0"), {}, []))
+        _devices.from_first_host(lambda: store.claim(Path(out, "run-0"), {}, []))
     except ValueError as error:
         print(error)
 

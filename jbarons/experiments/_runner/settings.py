@@ -2,7 +2,6 @@
 
 import inspect
 import itertools
-import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -10,25 +9,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbarons.experiments._play import Lane, Optimizer
-from jbarons.experiments._problem import Problem
-
-
-def whole(name: str, value: Any, least: int = 1) -> int:
-    """Checks a count."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise ValueError(f"{name} must be an integer, not {value!r}")
-    if not least <= int(value) < 2**31 - 2**10:  # Rounds are counted in int32.
-        raise ValueError(f"{name} must be from {least} to about 2·10⁹, not {value}")
-    return int(value)
-
-
-def real(name: str, value: float, least: float = 0.0, most: float = np.inf) -> float:
-    """Checks a problem's option."""
-    if not (isinstance(value, numbers.Real) and np.isfinite(value) and least <= value <= most):
-        span = f"at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
-        raise ValueError(f"{name} must be a finite number, {span}, not {value!r}")
-    return float(value)
+from jbarons.experiments._problems.options import whole
+from jbarons.experiments._problems.problem import Problem
+from jbarons.experiments._runner.play import Lane, Optimizer
 
 
 def describe(
@@ -91,7 +74,7 @@ def _grid_points(grid: Mapping[str, ArrayLike]) -> list[dict[str, Any]]:
     return [dict(zip(grid, point, strict=True)) for point in itertools.product(*axes)]
 
 
-def lanes(settings: Mapping[str, Any]) -> Lane:
+def lay_out(settings: Mapping[str, Any]) -> Lane:
     """Every pair of a seed and a grid point. Seeds vary slowest, which balances the devices."""
     seeds, grid = np.array(settings["seeds"], np.uint32), settings["grid"]
     columns = {name: np.tile([point[name] for point in grid], len(seeds)) for name in grid[0]}

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons import Domain, box, simplex
-from jbarons.experiments._linear import bounded_polytope, direction, random_facets
-from jbarons.experiments._problem import Problem, label
-from jbarons.experiments._settings import real, whole
+from jbarons.experiments._problems.linear import bounded_polytope, direction, random_facets
+from jbarons.experiments._problems.options import real, whole
+from jbarons.experiments._problems.problem import Problem, label
 
 Example = tuple[jax.Array, jax.Array]
 

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons.experiments import _layout, _sums
-from jbarons.experiments._problem import Problem, draw
+from jbarons.experiments import _devices, _sums
+from jbarons.experiments._problems.problem import Problem, draw
 
 # How many numbers one batch of seeds may hold. This bounds the comparator's memory.
 _BUDGET = 2**23
@@ -44,24 +44,24 @@ def prepare(
     block = max(1, min(_BLOCK, _BUDGET // width))
     batches = math.ceil(seeds / max(1, _BUDGET // (block * width)))
     batch = math.ceil(seeds / batches)
-    mesh = _layout.make_mesh(devices, batch)
+    mesh = _devices.make_mesh(devices, batch)
 
     shapes = [(), (size,)] if problem.linear else [(), (size,), (size, size)]
     zeros = [np.zeros((batch, *shape), dtype) for shape in shapes]
-    empty = _layout.put(mesh, [_sums.Sum(zero, zero) for zero in zeros])
-    like = _layout.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
+    empty = _devices.put(mesh, [_sums.Sum(zero, zero) for zero in zeros])
+    like = _devices.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
     step = functools.partial(_accumulate, problem, block)
-    compiled = _layout.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
+    compiled = _devices.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
 
     def replay(seeds: np.ndarray, points: np.ndarray, marks: Any) -> Iterator[Totals]:
         rows = np.minimum(np.arange(batch), len(seeds) - 1)  # The last batch may be short.
-        lanes, sums = _layout.put(mesh, (seeds[rows], points[rows].astype(dtype))), empty
+        lanes, sums = _devices.put(mesh, (seeds[rows], points[rows].astype(dtype))), empty
         for begin, end in zip([0, *marks[:-1]], marks, strict=True):
             for first in range(begin, end, _CHUNK * block):
                 last = min(first + _CHUNK * block, end)
                 sums = compiled((lanes, sums), np.int32(first), np.int32(last))
                 jax.block_until_ready(sums)
-            yield Totals(*map(_sums.value, _layout.fetch(sums, len(seeds))))
+            yield Totals(*map(_sums.value, _devices.fetch(sums, len(seeds))))
 
     return batch, replay
 

@@ -12,12 +12,11 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
-from jbarons.experiments import _layout, _totals
-from jbarons.experiments._problem import Problem, draw
-from jbarons.experiments._programs import Programs, programs
-from jbarons.experiments._progress import Report
+from jbarons.experiments import _devices
+from jbarons.experiments._comparators.programs import Programs, programs
+from jbarons.experiments._comparators.totals import Replay, Totals, prepare
+from jbarons.experiments._problems.problem import Problem, draw
 from jbarons.experiments._result import Comparator
-from jbarons.experiments._totals import Replay, Totals
 
 MAX_CURVED_SIZE = 2000
 _MAX_PASSES = 60
@@ -30,7 +29,7 @@ def best_fixed_points(
     seeds: Sequence[int],
     marks: np.ndarray,
     devices: Sequence[jax.Device] | None,
-    report: Report,
+    report: Callable[[str, int, int], None],
 ) -> Comparator:
     """Each seed's least total loss over the rounds up to each mark, and its final best point."""
     shape = problem.domain.shape
@@ -42,7 +41,7 @@ def best_fixed_points(
         )
     work = len(seeds) * len(marks)
     report("comparator", 0, work)
-    batch, replay = _totals.prepare(problem, len(seeds), devices)
+    batch, replay = prepare(problem, len(seeds), devices)
     solvers, parts = programs(problem.domain), []
     for first in range(0, len(seeds), batch):
         some = np.array(seeds[first : first + batch], np.uint32)
@@ -109,7 +108,7 @@ def _descend(
         slope = totals.gradient
         if moved.any():
             model = (x[moved], slope[moved], np.asarray(totals.hessian)[moved])
-            step[moved] = _layout.across_hosts(solvers.quadratic, *model) - x[moved]
+            step[moved] = _devices.across_hosts(solvers.quadratic, *model) - x[moved]
             length[moved], promise[moved] = 1, -np.sum(slope * step, axis=1)[moved]
         # What is left to gain is within rounding: two more steps, on trust, tighten the gap.
         last = promise <= 8 * epsilon * (gain + np.sum(np.abs(slope * x), axis=1))
@@ -136,7 +135,7 @@ def _descend(
 
 
 def _lowest(solver: Callable, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = _layout.across_hosts(solver, costs)
+    rows = _devices.across_hosts(solver, costs)
     return rows[:, :-1], rows[:, -1]
 
 

@@ -10,14 +10,16 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbarons.experiments import _layout, _play, _problem, _settings, _sums
-from jbarons.experiments._comparator import best_fixed_points
-from jbarons.experiments._play import Optimizer, Player
-from jbarons.experiments._problem import Problem
-from jbarons.experiments._progress import Report, reporting
+from jbarons.experiments import _devices, _sums
+from jbarons.experiments._comparators.hindsight import best_fixed_points
+from jbarons.experiments._problems.problem import Problem, check
 from jbarons.experiments._result import Comparator, Result
-from jbarons.experiments._resume import Archive, Snapshot
-from jbarons.experiments._store import Folder
+from jbarons.experiments._runner import play
+from jbarons.experiments._runner.play import Optimizer, Player
+from jbarons.experiments._runner.progress import Report, reporting
+from jbarons.experiments._runner.settings import checkpoint_rounds, describe, lay_out
+from jbarons.experiments._storage.resume import Archive, Snapshot
+from jbarons.experiments._storage.store import Folder
 
 # Between chunks the host reports progress, saves, and hears Ctrl-C.
 _CHUNK_SECONDS = 0.5
@@ -81,18 +83,18 @@ def run(
         >>> result.summary()["hyperparameters"]
         {'learning_rate': 1.0}
     """
-    _problem.check(problem)
-    settings = _settings.describe(problem, optimizer, name, rounds, seeds, grid, checkpoints)
+    check(problem)
+    settings = describe(problem, optimizer, name, rounds, seeds, grid, checkpoints)
     comparator = None if reuse is None else _reused(reuse, settings)
-    marks, lanes = _settings.checkpoint_rounds(settings), _settings.lanes(settings)
+    marks, lanes = checkpoint_rounds(settings), lay_out(settings)
     count = len(lanes.seed)
-    mesh = _layout.make_mesh(devices, count)
+    mesh = _devices.make_mesh(devices, count)
     archive = None if out is None else Archive(Path(out).expanduser(), settings, mesh)
 
     with reporting(progress, settings["optimizer"]) as report:
         report("compile", 0, 1)
         began = time.perf_counter()
-        players, advance = _compile(problem, optimizer, mesh, _layout.put(mesh, lanes))
+        players, advance = _compile(problem, optimizer, mesh, _devices.put(mesh, lanes))
         compile_seconds = time.perf_counter() - began
         report("compile", 1, 1)
 
@@ -129,12 +131,12 @@ def _reused(earlier: Result, settings: dict[str, Any]) -> Comparator:
 
 
 def _compile(
-    problem: Problem, optimizer: Optimizer, mesh: jax.sharding.Mesh, lanes: _play.Lane
+    problem: Problem, optimizer: Optimizer, mesh: jax.sharding.Mesh, lanes: play.Lane
 ) -> tuple[Player, Advance]:
-    start = functools.partial(_play.start, problem, optimizer)
-    players = _layout.compile_lanes(mesh, start, lanes)(lanes)
-    step = functools.partial(_play.advance, problem, optimizer)
-    compiled = _layout.compile_lanes(mesh, step, (lanes, players), np.int32(0), np.int32(0))
+    start = functools.partial(play.start, problem, optimizer)
+    players = _devices.compile_lanes(mesh, start, lanes)(lanes)
+    step = functools.partial(play.advance, problem, optimizer)
+    compiled = _devices.compile_lanes(mesh, step, (lanes, players), np.int32(0), np.int32(0))
 
     def advance(players: Player, first: int, last: int) -> tuple[Player, dict[str, jax.Array]]:
         return jax.block_until_ready(compiled((lanes, players), np.int32(first), np.int32(last)))
@@ -148,7 +150,7 @@ def _probe(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first lane's loss and some coordinates after a few rounds, and their leeway."""
     after, _ = advance(players, 0, min(_PROBE_ROUNDS, settings["rounds"]))
-    start, end, loss = _layout.fetch((players.x, after.x, after.loss), 1)
+    start, end, loss = _devices.fetch((players.x, after.x, after.loss), 1)
     some = slice(None, None, max(1, start.size // 8))
     figures = np.append(_sums.value(loss), end.ravel()[some])
     with np.errstate(invalid="ignore"):
@@ -176,10 +178,10 @@ def _play_out(
             last = min(first + chunk, mark)
             began = time.perf_counter()
             players, counters = advance(snapshot.players, first, last)
-            took = _layout.slowest(time.perf_counter() - began)
+            took = _devices.slowest(time.perf_counter() - began)
             seconds, curves = snapshot.seconds + took, snapshot.curves
             if last == mark:
-                loss, counters = _layout.fetch((players.loss, counters), lanes)
+                loss, counters = _devices.fetch((players.loss, counters), lanes)
                 readings = {"loss": _sums.value(loss), "seconds": seconds, **counters}
                 curves = {key: [*curves.get(key, ()), new] for key, new in readings.items()}
             # One assignment, so that an interruption finds a consistent snapshot.
@@ -217,7 +219,7 @@ def _collect(
         return arrange(errors)
 
     players = snapshot.players
-    last, violating, straying = _layout.fetch(
+    last, violating, straying = _devices.fetch(
         (players.x, players.violation.x, players.residual.x), seeds * points
     )
     curves = {name: np.stack(curve, axis=-1) for name, curve in snapshot.curves.items()}
@@ -231,5 +233,5 @@ def _collect(
         point=arrange(last),
         violation=judge(problem.domain.violation, violating),
         residual=judge(problem.domain.residual, straying),
-        diagnostics={name: arrange(curves[name]) for name in _play.COUNTERS if name in curves},
+        diagnostics={name: arrange(curves[name]) for name in play.COUNTERS if name in curves},
     )

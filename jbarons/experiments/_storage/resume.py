@@ -7,9 +7,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jbarons.experiments import _layout, _store
-from jbarons.experiments._play import Player
+from jbarons.experiments import _devices
 from jbarons.experiments._result import Comparator, Result
+from jbarons.experiments._storage import store
 
 
 class Snapshot(NamedTuple):
@@ -22,7 +22,7 @@ class Snapshot(NamedTuple):
         curves: For each measure, a list of its readings at the checkpoints passed.
     """
 
-    players: Player
+    players: Any
     comparator: Comparator
     played: int
     seconds: float
@@ -49,8 +49,8 @@ class Archive(NamedTuple):
         probe = np.where(np.isfinite(probe), probe, 0)
 
         def check() -> None:
-            files = (_store.STATE, _store.RESULT)
-            stored = _store.claim(self.folder, self.settings, files, probe=probe.tolist())
+            files = (store.STATE, store.RESULT)
+            stored = store.claim(self.folder, self.settings, files, probe=probe.tolist())
             before = np.array(stored.get("probe", ()))
             if before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance):
                 raise ValueError(
@@ -58,54 +58,54 @@ class Archive(NamedTuple):
                     "problem, the optimizer or a library has changed; choose another folder"
                 )
 
-        _layout.from_first_host(check)
+        _devices.from_first_host(check)
 
     def result(self) -> Result | None:
         """The stored result, if the run has finished."""
-        content = self._read(_store.RESULT)
-        return _store.unpack_result(content, self.folder / _store.RESULT) if content else None
+        content = self._read(store.RESULT)
+        return store.unpack_result(content, self.folder / store.RESULT) if content else None
 
-    def snapshot(self, like: Player) -> Snapshot | None:
+    def snapshot(self, like: Any) -> Snapshot | None:
         """The last one saved, laid out on this run's devices whatever the earlier ones were."""
-        path, content = self.folder / _store.STATE, self._read(_store.STATE)
+        path, content = self.folder / store.STATE, self._read(store.STATE)
         if not content:
             return None
-        _, arrays = _store.unpack(content, path)
+        _, arrays = store.unpack(content, path)
         likes, structure = jax.tree.flatten(like)
-        leaves = list(_store.ungroup("player", arrays).values())
+        leaves = list(store.ungroup("player", arrays).values())
         expected = [((self.lanes, *leaf.shape[1:]), leaf.dtype.itemsize) for leaf in likes]
         if [(leaf.shape, leaf.dtype.itemsize) for leaf in leaves] != expected:
             raise ValueError(f"{path} holds another optimizer's state; choose another folder")
         # NumPy stores dtypes that it does not know, such as bfloat16, as raw bytes.
         leaves = [leaf.view(like.dtype) for leaf, like in zip(leaves, likes, strict=True)]
         return Snapshot(
-            _layout.put(self.mesh, jax.tree.unflatten(structure, leaves)),
-            Comparator(**_store.ungroup("comparator", arrays)),
+            _devices.put(self.mesh, jax.tree.unflatten(structure, leaves)),
+            Comparator(**store.ungroup("comparator", arrays)),
             int(arrays["played"]),
             float(arrays["seconds"]),
-            {name: list(curve) for name, curve in _store.ungroup("curve", arrays).items()},
+            {name: list(curve) for name, curve in store.ungroup("curve", arrays).items()},
         )
 
     def save(self, snapshot: Snapshot) -> None:
         """Replaces the saved snapshot."""
-        leaves = jax.tree.leaves(_layout.fetch(snapshot.players, self.lanes))
+        leaves = jax.tree.leaves(_devices.fetch(snapshot.players, self.lanes))
         arrays = {"played": np.array(snapshot.played), "seconds": np.array(snapshot.seconds)}
-        arrays |= _store.group("player", {str(k): leaf for k, leaf in enumerate(leaves)})
-        arrays |= _store.group("comparator", snapshot.comparator._asdict())
-        arrays |= _store.group("curve", snapshot.curves)
-        path = self.folder / _store.STATE
-        _layout.from_first_host(lambda: _store.write(path, _store.pack(self.settings, arrays)))
+        arrays |= store.group("player", {str(k): leaf for k, leaf in enumerate(leaves)})
+        arrays |= store.group("comparator", snapshot.comparator._asdict())
+        arrays |= store.group("curve", snapshot.curves)
+        path = self.folder / store.STATE
+        _devices.from_first_host(lambda: store.write(path, store.pack(self.settings, arrays)))
 
     def finish(self, result: Result) -> None:
         """Stores the result, and drops the snapshot and the drafts that a kill left."""
 
         def write() -> None:
-            _store.write(self.folder / _store.RESULT, _store.pack_result(result), replace=False)
-            for path in (self.folder / _store.STATE, *self.folder.glob(f".{_store.STATE}.*.tmp")):
+            store.write(self.folder / store.RESULT, store.pack_result(result), replace=False)
+            for path in (self.folder / store.STATE, *self.folder.glob(f".{store.STATE}.*.tmp")):
                 path.unlink(missing_ok=True)
 
-        _layout.from_first_host(write)
+        _devices.from_first_host(write)
 
     def _read(self, name: str) -> bytes:
         path = self.folder / name
-        return _layout.from_first_host(lambda: path.read_bytes() if path.exists() else None)
+        return _devices.from_first_host(lambda: path.read_bytes() if path.exists() else None)

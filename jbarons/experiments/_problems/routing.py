@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csgraph, csr_array
 
 from jbarons import flows
-from jbarons.experiments._linear import digest, inner_product
-from jbarons.experiments._problem import Problem, label
-from jbarons.experiments._settings import whole
+from jbarons.experiments._problems.linear import digest, inner_product
+from jbarons.experiments._problems.options import whole
+from jbarons.experiments._problems.problem import Problem, label
 from jbarons.readers import Network
 
 

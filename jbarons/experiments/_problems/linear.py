@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jbarons import Domain, polytope
-from jbarons.experiments._problem import Problem, label
-from jbarons.experiments._settings import real, whole
+from jbarons.experiments._problems.options import real, whole
+from jbarons.experiments._problems.problem import Problem, label
 
 
 def stochastic_linear(

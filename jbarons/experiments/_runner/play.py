@@ -10,7 +10,7 @@ import optax
 from jbarons import diagnostics
 from jbarons._barriers.arrays import cast
 from jbarons.experiments import _sums
-from jbarons.experiments._problem import Problem, draw
+from jbarons.experiments._problems.problem import Problem, draw
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
 COUNTERS = ("refreshes", "newton_steps", "skipped", "regret_bound")

@@ -9,7 +9,7 @@ from scipy import optimize
 
 from jbarons import Domain
 from jbarons._domains.system import LinearSystem, linear_system
-from jbarons.experiments import _central_path, _interior_point
+from jbarons.experiments._comparators import central_path, interior_point
 
 _SMALL = 64
 _MAX_DENSE_ENTRIES = 20_000
@@ -34,7 +34,7 @@ def programs(domain: Domain) -> Programs:
     """Closed forms, then the polytopes' solvers, then the barrier for any other set."""
     system = linear_system(domain)
     if system is None:
-        linear, quadratic = _central_path.solvers(domain)
+        linear, quadratic = central_path.solvers(domain)
         general = Programs(linear, linear, quadratic)
     else:
         general = _on_polytope(domain, system)
@@ -49,7 +49,7 @@ def programs(domain: Domain) -> Programs:
 
 def _on_polytope(domain: Domain, system: LinearSystem) -> Programs:
     """HiGHS suits sparse rows. Small or dense ones go many times faster through BLAS."""
-    inner, quadratic = _interior_point.solvers(domain, system)
+    inner, quadratic = interior_point.solvers(domain, system)
     highs = functools.partial(_highs, system)
     rows, size = system.A_ub.shape
     dense = rows >= size and system.A_ub.nnz > rows * size / 2

@@ -1,0 +1,1 @@
+"""The best fixed point in hindsight, which regret is measured against."""

@@ -1,0 +1,1 @@
+"""Sets with streams of losses: the interface, and the built-in problems."""

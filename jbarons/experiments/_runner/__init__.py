@@ -1,0 +1,1 @@
+"""Playing an optimizer on a problem, over seeds and a grid."""
