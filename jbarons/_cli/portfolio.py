@@ -18,6 +18,7 @@ from jbarons.portfolio._limits import parse_limits
 from jbarons.portfolio._plot import wealth_plot
 from jbarons.readers import Market, read_market
 from jbarons.readers._csv_out import write_csv
+from jbarons.readers._text import printable
 
 _FILES = ("weights.csv", "wealth.csv", "wealth.png", "results.json")
 
@@ -89,7 +90,7 @@ def run(args: argparse.Namespace) -> None:
         _publish(args.out, [*_tables(market, result), wealth_plot(market, result), report + "\n"])
     print(report if args.json else "\n" + _table(market, result))
     if args.out is not None:
-        print(f"wrote {', '.join(_FILES)} to {args.out}", file=remarks)
+        print(f"wrote {', '.join(_FILES)} to {printable(args.out)}", file=remarks)
 
 
 def _report(args: argparse.Namespace, market: Market, result: Comparison) -> dict[str, Any]:
@@ -136,7 +137,7 @@ def _table(market: Market, result: Comparison) -> str:
             "",
             "Wealth starts at 1, with no trading costs. Regret is the shortfall in log wealth from",
             f"bcrp, the best fixed weights in hindsight (duality gap {result.duality_gap:.0e}).",
-            f"Largest weights of barons for the next period: {', '.join(largest)}",
+            f"Largest weights of barons for the next period: {printable(', '.join(largest))}",
         ]
     )
 

@@ -8,8 +8,9 @@ import numpy as np
 
 from jbarons.readers import _dates
 from jbarons.readers._fields import name_assets
-from jbarons.readers._layout import Layout, listed
+from jbarons.readers._layout import Layout
 from jbarons.readers._numbers import is_missing, is_number, whole_number
+from jbarons.readers._text import listed
 
 _DATE_NAME = re.compile(
     r"(.*[ _])?dates?|date[ _]?time|time[ _]?(stamp)?|(open|close)[ _]time"

@@ -3,8 +3,8 @@
 import re
 
 from jbarons.readers._dates import is_date
-from jbarons.readers._layout import listed
 from jbarons.readers._numbers import is_number
+from jbarons.readers._text import listed
 
 # In order of preference.
 _CLOSES = (

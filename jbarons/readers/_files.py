@@ -11,6 +11,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jbarons._extras import require
+from jbarons.readers._text import printable
 
 MAX_BYTES = 256 * 2**20
 MAX_UNZIPPED_BYTES = 2**30
@@ -34,7 +35,7 @@ def naming(path: FilePath) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{os.fspath(path)}: {' '.join(str(error).split())}") from None
+        raise ValueError(printable(f"{os.fspath(path)}: {' '.join(str(error).split())}")) from None
 
 
 def read_bytes(path: FilePath) -> bytes:

@@ -5,6 +5,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from jbarons.readers._text import printable
+
 # Warnings after which the model is not the one that the file's author meant. A $ starts a comment.
 _FAULT = re.compile(r'name "(?!\$).*is not defined|duplicate nonzero|same name|left-hand side')
 # Fixed form has a type, two names, a number, a name and a number, each in columns of its own.
@@ -46,7 +48,9 @@ def read_model(highspy: Any, text: str, suffix: str) -> tuple[Any, list[str]]:
     if faults or failed or not model.lp_.num_col_:
         reason = faults[0][:200] if faults else "it has no variables"
         raise ValueError(f"not a valid {suffix[1:].upper()} file: {reason}")
-    return model, [f"HiGHS: {warning}" for warning in warnings if "ignored" in warning][:5]
+    return model, [f"HiGHS: {printable(warning)}" for warning in warnings if "ignored" in warning][
+        :5
+    ]
 
 
 def _free_form(text: str) -> str:

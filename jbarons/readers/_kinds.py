@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jbarons.readers._layout import listed
+from jbarons.readers._text import listed
 
 KINDS = ("prices", "relatives", "returns")
 

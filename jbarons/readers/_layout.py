@@ -8,6 +8,7 @@ import numpy as np
 from jbarons.readers._dates import is_date
 from jbarons.readers._grid import Grid
 from jbarons.readers._numbers import Cell, is_missing, is_number, whole_number
+from jbarons.readers._text import listed
 
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
 
@@ -73,12 +74,6 @@ def find_layout(grid: Grid, notes: list[str]) -> Layout:
     if grid.widths is not None and body:
         _refuse_ragged(grid.widths[used][body], rows[body], columns[numeric[-1]] + 1)
     return Layout(header, cells[body], rows[body], date_column)
-
-
-def listed(items: np.ndarray | list[str]) -> str:
-    """Joins the first few items for a note."""
-    more = f" and {len(items) - 6} more" if len(items) > 6 else ""
-    return ", ".join(map(str, items[:6])) + more
 
 
 def _name(cell: Cell) -> str:

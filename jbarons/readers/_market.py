@@ -9,8 +9,9 @@ import numpy as np
 from jbarons.readers import _files, _grid, _kinds
 from jbarons.readers._columns import Columns, find_columns
 from jbarons.readers._dates import iso_labels
-from jbarons.readers._layout import Layout, find_layout, listed
+from jbarons.readers._layout import Layout, find_layout
 from jbarons.readers._numbers import is_number, parse_numbers, whole_number
+from jbarons.readers._text import listed
 
 
 class Market(NamedTuple):

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbarons.readers import _files
-from jbarons.readers._layout import listed
+from jbarons.readers._text import listed
 
 
 class _Links(NamedTuple):

@@ -11,7 +11,7 @@ from scipy import sparse
 
 from jbarons._extras import require
 from jbarons.readers import _files, _highs
-from jbarons.readers._layout import listed
+from jbarons.readers._text import listed
 
 _KEYS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper", "bounds")
 _SENSE = re.compile(r"^OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*[ \t]*\n", re.IGNORECASE | re.MULTILINE)

@@ -138,3 +138,10 @@ def test_faults_are_named(options, message, command, tmp_path):
     with pytest.raises(ValueError, match=message):
         command(*options, "--out", "out")
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("code", ["\x1b[2J", "\x9b2J", "\u202e", "\x07"])
+def test_control_codes_in_names_are_shown_escaped(command, code):
+    output = command(text=PRICES.replace("ibm", f"ib{code}m").replace("05,10,80", "05,10,"))
+    assert code[0] not in output.out + output.err
+    assert output.out.count(ascii(f"ib{code}m")[1:-1]) == 3  # The assets, a note and the weights.

@@ -1,0 +1,23 @@
+"""Users' text, made safe to show."""
+
+import re
+from typing import Any
+
+# Control codes, line separators, the marks that reorder text, and undecoded bytes of a path.
+_ACTIVE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+
+
+def printable(text: object) -> str:
+    r"""Returns one line that a terminal only shows: the escape byte becomes ``\x1b``.
+
+    In a plot, also pass ``parse_math=False``, or matplotlib reads ``$a$`` as a formula.
+    """
+    return _ACTIVE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+
+
+def listed(items: Any) -> str:
+    """Joins the first few items for a note or a message."""
+    more = f" and {len(items) - 6} more" if len(items) > 6 else ""
+    return ", ".join(map(printable, items[:6])) + more
