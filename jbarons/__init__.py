@@ -9,6 +9,7 @@ from jbarons._domains.polytope import polytope
 from jbarons._domains.simple import ball, box, l1_ball, simplex, spectraplex
 from jbarons._optimizers.algorithm1 import algorithm1
 from jbarons._optimizers.barons import barons
+from jbarons._optimizers.constrain import constrain
 from jbarons._optimizers.diagnostics import Diagnostics, Status, diagnostics
 from jbarons._optimizers.theorems import Parameters, theorem2, theorem3
 
@@ -23,6 +24,7 @@ __all__ = [
     "barons",
     "box",
     "check_barrier",
+    "constrain",
     "diagnostics",
     "doubly_stochastic",
     "ellipsoid",

@@ -1,9 +1,12 @@
 """All that differs between the versions of JAX that we support, and between their backends."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.experimental
+
+T = TypeVar("T")
 
 # It left jax.experimental in JAX 0.8.
 enable_x64: Any = vars(jax if hasattr(jax, "enable_x64") else jax.experimental)["enable_x64"]
@@ -15,3 +18,30 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+def varying_axes(tree: Any) -> frozenset:
+    """The `shard_map` axes along which any array of the tree differs from shard to shard."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]
+    return frozenset().union(*(t.mat.varying if hasattr(t, "mat") else t.vma for t in types))
+
+
+def vary_like(tree: T, like: Any) -> T:
+    """Marks the tree's arrays as varying wherever `like` does, as `shard_map` asks of a carry."""
+    axes = varying_axes(like)
+
+    def mark(leaf: Any) -> Any:
+        missing = tuple(axes - varying_axes(leaf))
+        if not missing:
+            return leaf
+        if hasattr(jax.lax, "pcast"):
+            return jax.lax.pcast(leaf, missing, to="varying")
+        return vars(jax.lax)["pvary"](leaf, missing)
+
+    return jax.tree.map(mark, tree) if axes else tree
+
+
+def while_loop(going: Callable[[T], Any], body: Callable[[T], T], start: T, like: Any = ()) -> T:
+    """`lax.while_loop` with a carry that varies as a whole, and wherever `like` does."""
+    start = vary_like(start, (start, like))
+    return jax.lax.while_loop(going, lambda carry: vary_like(body(carry), carry), start)

@@ -6,12 +6,16 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
-from jbarons._barriers.forms import Dense, Factor, Form, Site
+from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
+from jbarons._barriers.forms import Dense, Factor, Form, LowRank, Site, Spectral
 from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._barriers.linear import Bounds
 from jbarons._barriers.reductions import largest
 from jbarons._barriers.term import Term
+
+_TINY = 1e-30  # Keeps a size above 0, and its product with an epsilon a normal float32.
 
 
 class Point(NamedTuple):
@@ -56,6 +60,7 @@ class Barrier:
         diameter: An upper bound on how far each coordinate ranges over the set.
         weights: The Lewis weights at the centre, or one unused number.
         nu: The barrier parameter ν.
+        signature: A number from 1 to 3 that changes with the set. It is filled in on the host.
     """
 
     terms: tuple[Term, ...]
@@ -67,6 +72,14 @@ class Barrier:
     weights: Data
     nu: Data
     bounded: bool = static()
+    signature: Data = None
+
+    def __post_init__(self) -> None:
+        if self.signature is None and isinstance(self.center, np.ndarray):
+            # A smooth function of the geometry, so that another machine's rounding agrees on it.
+            scale = np.where(self.scale > 0, self.scale, 1)
+            mix = np.arcsinh(self.center / scale) + np.log(scale)
+            object.__setattr__(self, "signature", 2 + np.sin(mix @ np.cos(np.arange(mix.size))))
 
     @property
     def refresh_cost(self) -> float:
@@ -79,6 +92,17 @@ class Barrier:
     def concordance(self) -> float:
         """The self-concordance constant M."""
         return max(term.concordance for term in self.terms)
+
+    @property
+    def separable(self) -> bool:
+        """Whether the set is a box, whose coordinates have nothing to do with one another."""
+        diagonal = isinstance(self.form, LowRank) and self.form.rank == 0
+        return diagonal and [type(term) for term in self.terms] == [Bounds]
+
+    @property
+    def isotropic(self) -> bool:
+        """Whether the form can add only a multiple of the identity to its Hessian."""
+        return isinstance(self.form, Spectral)
 
     def evaluate(self, x: jax.Array, weights: jax.Array, tolerance: float = 1e-2) -> Point:
         """The gradient at x. Lewis weights start from `weights` and reach `tolerance`."""
@@ -110,6 +134,14 @@ class Barrier:
         basis = factor[0] if isinstance(self.form, Dense) else None
         marks = tuple(term.mark(point.x, point.weights, basis) for term in self.terms)
         return Landmark(factor, marks)
+
+    def central_landmark(self) -> Landmark:
+        """A landmark at the centre. A dense form has its factor ready."""
+        point = Point(self.center, self.center, self.weights)
+        if not isinstance(self.form, Dense):
+            return self.landmark(point, 0 * self.scale if self.bounded else reciprocal(self.scale))
+        basis = jnp.asarray(self.form.basis)
+        return Landmark((basis,), tuple(t.mark(point.x, point.weights, basis) for t in self.terms))
 
     def exact_landmark(
         self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
@@ -154,9 +186,12 @@ class Barrier:
             for term, first, second in zip(self.terms, before, after, strict=True)
         ]
 
-    def margins(self, x: jax.Array) -> Margins:
-        """The slacks' rounding errors at x."""
-        size = jnp.abs(x) + self.grain
+    def margins(self, x: jax.Array, stride: jax.Array | float = 0.0) -> Margins:
+        """The slacks' rounding errors at x, and at points about `stride` from it.
+
+        The grain is capped by the size of x, so that a far facet costs a near one no digits.
+        """
+        size = jnp.abs(x) + jnp.minimum(self.grain, jnp.max(jnp.abs(x)) + stride + _TINY)
         return Margins(size, tuple(term.margin(epsilon(x) * size) for term in self.terms))
 
     def blurs(self, x: jax.Array, margins: Margins) -> list[jax.Array]:

@@ -11,7 +11,12 @@ from collections.abc import Sequence
 import jax
 import jax.numpy as jnp
 
+from jbarons._compat import vary_like
+
 _SHORT = 4096  # Longer vectors are better reduced in blocks, which is also more accurate.
+# A long vector is first folded this many times over, if one of these divides its length. That
+# pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
+_FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
 
 
 def reduce_all(
@@ -28,7 +33,7 @@ def reduce_all(
         by_length[array.size].append(i)
     results: dict[int, jax.Array] = {}
     for indices in by_length.values():
-        found = _reduce([arrays[i] for i in indices], [i < len(sums) for i in indices])
+        found = _reduce(tuple(i < len(sums) for i in indices), [arrays[i] for i in indices])
         results.update(zip(indices, found, strict=True))
     ordered = (results[i] for i in range(len(arrays)))
     totals = [next(ordered) for _ in sums]
@@ -49,15 +54,36 @@ def pairwise_sum(terms: jax.Array) -> jax.Array:
     return jnp.sum(terms, axis=-1)
 
 
-def _reduce(arrays: list[jax.Array], summed: list[bool]) -> Sequence[jax.Array]:
-    if not 32 < arrays[0].size <= _SHORT:
-        return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
-    if summed == [False]:  # A second operand, which changes nothing, makes it variadic.
-        return [jnp.maximum(*_reduce([arrays[0], jnp.minimum(arrays[0], 0)], [False, False]))]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _reduce(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array]:
+    size = arrays[0].size
+    if size == 1:
+        return [array[0] for array in arrays]
+    if size <= _SHORT:
+        return _variadic(summed, arrays)
+    for fold in _FOLDS:
+        if size % fold == 0:
+            return _reduce(summed, _variadic(summed, [a.reshape(fold, -1) for a in arrays]))
+    return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
+
+
+@_reduce.defjvp
+def _reduce_jvp(summed: tuple[bool, ...], primals: tuple, tangents: tuple) -> tuple:
+    parts = zip(primals[0], tangents[0], summed, strict=True)
+    slopes = [t.sum() if add else t[jnp.argmax(a)] for a, t, add in parts]
+    return _reduce(summed, *primals), slopes
+
+
+def _variadic(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array]:
+    """Reduces the first axis."""
+    if len(arrays) == 1:  # A second operand, whose result is as good as nothing, keeps it variadic.
+        first, second = _variadic((*summed, False), [arrays[0], -jnp.abs(arrays[0])])
+        return [jnp.where(second > 0, second, first)]
 
     def combine(left: list, right: list) -> list:
         triples = zip(left, right, summed, strict=True)
         return [a + b if add else jnp.maximum(a, b) for a, b, add in triples]
 
     starts = [jnp.array(0 if add else -jnp.inf, arrays[0].dtype) for add in summed]
-    return jax.lax.reduce(arrays, starts, combine, (0,))
+    arrays, starts = vary_like((arrays, starts), arrays)
+    return list(jax.lax.reduce(arrays, starts, combine, (0,)))

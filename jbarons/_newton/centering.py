@@ -1,113 +1,128 @@
-"""Follows the minimiser of a barrier plus a tilt, with a Hessian from the last landmark.
+"""Newton's method with a Hessian from the last landmark, and the rule that moves the landmark.
 
-The landmark's inverse Hessian is a preconditioner. A round takes one step along its direction,
-at a length that earlier steps have calibrated; that is nearly always enough. Further steps count
-as debt, and the landmark moves once the debt has reached the cost of moving it.
+The landmark's inverse Hessian is a preconditioner. One step along its direction is nearly always
+enough. Further steps count as debt, and the landmark moves once the debt has reached the cost of
+moving it.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.arrays import select
 from jbarons._barriers.barrier import Barrier, Point
+from jbarons._compat import while_loop
 from jbarons._newton.lanes import lazy_cond
-from jbarons._newton.potential import Potential
 from jbarons._newton.step import NewtonState, Search, Task, step
 
-_MAX_STEPS = 50
+_MAX_STEPS = 50  # For each point of the path. What is left undone waits for the next round.
 _STALL_STEPS = 6  # Steps within one round after which a landmark is replaced, debt or no debt.
+_PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
+# Where rounding may take this share of a slack, a step that leaves the set is put down to it.
+_BLOCKING_ROUNDING = 0.05
 
 
-def start(barrier: Barrier, point: Point, potential: Potential) -> NewtonState:
-    """A state at `point`, which is its own landmark."""
-    landmark = barrier.landmark(point, potential.stiffness(barrier))
-    ratios, zero = barrier.staleness(landmark, point), jnp.zeros_like(potential.damping)
+def at_center(barrier: Barrier) -> NewtonState:
+    """A state at the set's centre, whose landmark is due to be refreshed."""
+    point = barrier.evaluate(jnp.asarray(barrier.center), jnp.asarray(barrier.weights))
+    landmark, zero = barrier.central_landmark(), jnp.zeros_like(point.x, shape=())
     return NewtonState(
         point=point,
         landmark=landmark,
-        margins=barrier.margins(point.x),
-        ratios=ratios,
-        damping=potential.damping,
+        margins=barrier.margins(point.x, jnp.inf),
+        staleness=barrier.staleness(landmark, point),
+        stiffness=jnp.zeros_like(point.x),
         length=zero + 1,
-        debt=zero,
-        gap=zero + jnp.inf,
-        blur=barrier.blur(point.x),
+        debt=zero + jnp.inf,
     )
 
 
-def recenter(
-    barrier: Barrier,
-    state: NewtonState,
-    potential: Potential,
-    active: jax.Array,
-    tolerance: float | None,
-    fresh: bool,
-) -> Search:
-    """One round: steps until the decrement is under `tolerance`. `fresh` forces a refresh.
-
-    The default tolerance is a tenth for each facet that can be close, and at least ½ in all.
-    """
-    usual = jnp.maximum(0.5, jnp.sqrt(jnp.minimum(barrier.nu, barrier.center.size)) / 10)
-    bound = usual if tolerance is None else jnp.full_like(usual, tolerance)
-    task = Task(barrier, potential, bound, active)
-    lazy = barrier.refresh_cost > 1
-    search = _begin(state, task)
-    if fresh or not lazy:
-        # A learner that has yet to move keeps the centre's norms, which size its first step.
-        search = select(active, _refresh(search, task), search)
-    search = step(search, task, careful=False)
-    if lazy:
-        return lazy_cond(~search.centered, _iterate, search, task)
-    return _iterate(search, task)
+def at_point(state: NewtonState, point: Point) -> NewtonState:
+    """`state` moved to another point inside, with its landmark due to be refreshed."""
+    return state._replace(point=point, debt=state.debt + jnp.inf)
 
 
-def center(barrier: Barrier, state: NewtonState, potential: Potential, tolerance: float) -> Search:
-    """As `recenter`, for a minimiser that is far away."""
-    task = Task(barrier, potential, jnp.asarray(tolerance, state.length.dtype), jnp.ones((), bool))
-    return _iterate(_begin(state._replace(debt=state.debt + jnp.inf), task), task)
-
-
-def _begin(state: NewtonState, task: Task) -> Search:
-    gradient = task.potential.gradient(task.barrier, state.point)
-    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
-    residual = task.barrier.whiten(state.landmark, gradient)
-    return Search(state, residual, zero, zero, no, no, no, no, no)
-
-
-def _iterate(search: Search, task: Task) -> Search:
-    def body(search: Search) -> Search:
-        if task.barrier.refresh_cost <= 1:
-            return step(_refresh(search, task), task, careful=True)
-        debt = search.state.debt + 1
-        search = search._replace(state=search.state._replace(debt=debt))
-        due = search.stale | (debt >= task.barrier.refresh_cost) | (search.age >= _STALL_STEPS)
-        return step(lazy_cond(due & ~search.fresh, _refresh, search, task), task, careful=True)
-
-    def unfinished(search: Search) -> jax.Array:
-        return ~search.centered & ~search.blocked & (search.steps < _MAX_STEPS)
-
-    return jax.lax.while_loop(unfinished, body, search)
-
-
-def _refresh(search: Search, task: Task) -> Search:
+def refresh(state: NewtonState, task: Task) -> NewtonState:
     """Makes the current point the landmark."""
-    barrier, potential, state = task.barrier, task.potential, search.state
-    landmark = barrier.landmark(state.point, potential.stiffness(barrier), state.landmark)
-    # The calibrated length still applies after a step from here has failed, and where the factored
-    # matrix only bounds the Hessian.
-    keep = search.fresh | (barrier.concordance != 1)
-    state = state._replace(
+    barrier, stiffness = task.barrier, task.potential.stiffness
+    landmark = barrier.landmark(state.point, stiffness, state.landmark)
+    return NewtonState(
+        point=state.point,
         landmark=landmark,
-        margins=barrier.margins(state.point.x),
-        ratios=jax.tree.map(jnp.ones_like, state.ratios),
-        damping=potential.damping,
-        length=jnp.where(keep, state.length, 1),
+        margins=barrier.margins(state.point.x, 1 / stiffness),
+        staleness=barrier.staleness(landmark, state.point),
+        stiffness=stiffness,
+        # The calibrated length still applies where the factored matrix only bounds the Hessian.
+        length=state.length if barrier.concordance != 1 else jnp.ones_like(state.length),
         debt=jnp.zeros_like(state.debt),
     )
-    return search._replace(
-        state=state,
-        residual=barrier.whiten(landmark, potential.gradient(barrier, state.point)),
-        age=jnp.zeros_like(search.age),
-        fresh=jnp.ones_like(search.fresh),
-        refreshed=jnp.ones_like(search.refreshed),
-    )
+
+
+class Walk(NamedTuple):
+    """A search along the central path.
+
+    Attributes:
+        strength: The share of the potential's own terms that has been reached.
+        age: Steps since the landmark was set, or the round began.
+        fresh: Whether the landmark has been set at this very point.
+        rounding: As in `Search`, for the last point that was kept.
+        budget: Steps left for this point of the path.
+    """
+
+    search: Search
+    strength: jax.Array
+    age: jax.Array
+    fresh: jax.Array
+    refreshed: jax.Array
+    rounding: jax.Array
+    budget: jax.Array
+
+
+def center(search: Search, task: Task, strength: jax.Array, max_rounding: float) -> Walk:
+    """Steps until the point is centred.
+
+    If `strength` is under 1, it follows the central path from there, and stops early where rounding
+    may take the share `max_rounding` of a slack.
+    """
+    cost = task.barrier.refresh_cost
+
+    def advance(walk: Walk) -> Walk:
+        search, state = walk.search, walk.search.state
+        onward = search.centered
+        strength = jnp.where(onward, jnp.minimum(_PATH_FACTOR * walk.strength, 1), walk.strength)
+        stage = task._replace(potential=task.potential.scaled(strength))
+        state = state._replace(debt=state.debt + 1)
+        due = search.stale | (state.debt >= cost) | (walk.age >= _STALL_STEPS)
+        due = onward | (due & ~walk.fresh)
+        if cost > 1:
+            state = lazy_cond(due, refresh, state, stage)
+        else:
+            state = select(due, refresh(state, stage), state)
+
+        search = step(state, stage, search.steps, careful=True)
+        fresh, outside = walk.fresh | due, ~(search.rounding < 1)
+        blocked = outside & (walk.rounding > _BLOCKING_ROUNDING) & (fresh | ~search.stale)
+        return Walk(
+            search=search,
+            strength=strength,
+            age=jnp.where(due, 0, walk.age) + 1,
+            fresh=fresh & ~search.accepted,
+            refreshed=walk.refreshed | due,
+            rounding=jnp.where(search.accepted, search.rounding, walk.rounding),
+            budget=jnp.where(blocked, 0, jnp.where(onward, _MAX_STEPS, walk.budget) - 1),
+        )
+
+    def unfinished(walk: Walk) -> jax.Array:
+        onward = (walk.strength < 1) & (walk.rounding < max_rounding)
+        return jnp.where(walk.search.centered, onward, walk.budget > 0)
+
+    no, rounding = jnp.zeros((), bool), task.barrier.blur(search.state.point.x)
+    first = Walk(search, strength, search.steps, no, no, rounding, _MAX_STEPS - search.steps)
+    return while_loop(unfinished, advance, first, like=task)
+
+
+def unstarted(state: NewtonState) -> Search:
+    """A search that has taken no step."""
+    no, inf = jnp.zeros((), bool), jnp.full_like(state.length, jnp.inf)
+    return Search(state, jnp.zeros((), jnp.int32), inf, inf, no, no, no)

@@ -4,6 +4,7 @@
 round. The batching rule here visits only the lanes whose condition holds.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -11,6 +12,8 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
+
+from jbarons._compat import vary_like
 
 T = TypeVar("T")
 Axes = tuple[tuple[bool, ...], ...]
@@ -20,19 +23,20 @@ def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context
     """`fn(value, context)` if `condition`, else `value`. `fn` must close over no traced array."""
     values, value_tree = jax.tree.flatten(value)
     contexts, context_tree = jax.tree.flatten(context)
+    condition, values = vary_like((condition, values), (condition, values, contexts))
 
     @jax.jit  # Traced once, however many batching rules ask for it.
     def branch(values: list, contexts: list) -> list:
         own = jax.tree.unflatten(value_tree, values), jax.tree.unflatten(context_tree, contexts)
-        return jax.tree.leaves(fn(*own))
+        return vary_like(jax.tree.leaves(fn(*own)), values)
 
     run = _batched(branch, ((),) * len(contexts))
     return jax.tree.unflatten(value_tree, run(condition, values, contexts))
 
 
 def chunk_size(lanes: int) -> int:
-    """How many lanes to visit at once: an accelerator is idle on one."""
-    return 1 if jax.default_backend() == "cpu" else min(lanes, max(8, lanes // 8))
+    """How many lanes an accelerator visits at once: it is idle on one. A CPU takes them singly."""
+    return min(lanes, max(8, lanes // 8))
 
 
 def _batched(branch: Callable, axes: Axes) -> Callable:
@@ -42,7 +46,14 @@ def _batched(branch: Callable, axes: Axes) -> Callable:
     def run(condition: jax.Array, values: list, contexts: list) -> list:
         if condition.ndim == 0:
             return jax.lax.cond(condition, branch, lambda values, _: values, values, contexts)
-        return _visit(branch, axes, condition, values, contexts)
+        chunk = chunk_size(condition.size)
+        return jax.lax.platform_dependent(
+            condition,
+            values,
+            contexts,
+            cpu=functools.partial(_visit, branch, axes, 1),
+            default=functools.partial(_visit, branch, axes, chunk),
+        )
 
     @run.def_vmap
     def add_axis(size: int, mapped: list, condition: jax.Array, values: list, contexts: list):  # type: ignore[no-untyped-def]
@@ -58,10 +69,9 @@ def _batched(branch: Callable, axes: Axes) -> Callable:
 
 
 def _visit(
-    branch: Callable, axes: Axes, condition: jax.Array, values: list, contexts: list
+    branch: Callable, axes: Axes, chunk: int, condition: jax.Array, values: list, contexts: list
 ) -> list:
     shape, lanes = condition.shape, math.prod(condition.shape)
-    chunk = chunk_size(lanes)
 
     def one_lane(lane: jax.Array, values: list) -> list:
         index = jnp.unravel_index(lane, shape)

@@ -5,27 +5,18 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import reciprocal
-from jbarons._barriers.barrier import Barrier, Point
-
 
 class Potential(NamedTuple):
-    """Φ(y) + ⟨tilt, y⟩ + ½·(ridge·‖y − origin‖² + damping·‖(y − origin)/scale‖²)."""
+    """Φ(z) + ⟨tilt, z⟩ + ½‖stiffness·(z − origin)‖². The stiffness is a vector, like the rest."""
 
     tilt: jax.Array
     origin: jax.Array
-    ridge: jax.Array
-    damping: jax.Array
+    stiffness: jax.Array
 
-    def stiffness(self, barrier: Barrier) -> jax.Array:
-        """The root of the quadratic's diagonal."""
-        inverse = reciprocal(barrier.scale)
-        return inverse * jnp.sqrt(self.damping + self.ridge * barrier.scale * barrier.scale)
+    def pull(self, x: jax.Array) -> jax.Array:
+        """The gradient at x of all but Φ."""
+        return self.tilt + self.stiffness * (self.stiffness * (x - self.origin))
 
-    def pull(self, barrier: Barrier, shift: jax.Array) -> jax.Array:
-        """The quadratic's Hessian times `shift`."""
-        inverse = reciprocal(barrier.scale)
-        return self.ridge * shift + self.damping * (shift * inverse) * inverse
-
-    def gradient(self, barrier: Barrier, point: Point) -> jax.Array:
-        return point.gradient + self.tilt + self.pull(barrier, point.x - self.origin)
+    def scaled(self, factor: jax.Array) -> "Potential":
+        """The same with all but Φ multiplied by `factor`: another point of the central path."""
+        return Potential(factor * self.tilt, self.origin, jnp.sqrt(factor) * self.stiffness)

@@ -9,14 +9,19 @@ import optax
 
 from jbarons._barriers.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._barriers.barrier import Barrier, Landmark, Point
-from jbarons._newton import centering
+from jbarons._compat import while_loop
+from jbarons._newton.centering import at_center
+from jbarons._newton.derivative import constant
 from jbarons._newton.lanes import lazy_cond
+from jbarons._newton.minimize import follow_path
 from jbarons._newton.potential import Potential
-from jbarons._newton.step import NewtonState
+from jbarons._newton.proximal import Outcome
+from jbarons._optimizers.blocks import domain_leaves
 from jbarons._optimizers.diagnostics import Status, status_if
 from jbarons._optimizers.hyperparameters import Hyper, ridge_of
+from jbarons._optimizers.rule import Memory, Round
 from jbarons._optimizers.sums import Sum
-from jbarons._optimizers.transformation import Report, transformation
+from jbarons._optimizers.transformation import transformation
 
 Oracle = Callable[[jax.Array], jax.Array]
 
@@ -35,7 +40,7 @@ def algorithm1(
 
     It starts at the minimiser of Φ, whatever the parameters are: without `radius`, that is
     ``domain.center``. A step that would leave the set is cut short, and from then on the status is
-    `STEP_TOO_LARGE`. It keeps no regret certificate.
+    `STEP_TOO_LARGE`. It keeps no regret certificate, and cannot be differentiated.
 
     Args:
         domain: As for `barons`.
@@ -55,6 +60,12 @@ def algorithm1(
         >>> round(float(updates[0]), 5)  # −η over the Hessian, 8
         -0.00125
     """
+    for _, part in domain_leaves(domain):
+        if not part.bounded and radius is None:
+            raise ValueError(
+                f"{part!r} is unbounded: pass radius=, a rough distance to the solution, or add "
+                "constraints that bound the set"
+            )
     return transformation(
         domain,
         Algorithm1(gradient_oracle, hessian_oracle),
@@ -89,63 +100,63 @@ class Algorithm1(NamedTuple):
     gradient_oracle: Oracle | None
     hessian_oracle: Oracle | None
 
-    def step(
-        self,
-        barrier: Barrier,
-        hyper: Hyper,
-        state: Algorithm1State,
-        gradient: jax.Array,
-        params: jax.Array,
-        active: jax.Array,
-    ) -> tuple[Algorithm1State, Report]:
+    @property
+    def method(self) -> None:
+        return None
+
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Outcome, None]:
+        barrier, state = round.barrier, memory.learner
+        hyper, gradient = constant((round.hyper, round.gradient), "An update of algorithm1")
+        active, held = round.active, state.landmark if self.hessian_oracle is None else None
         ridge = ridge_of(barrier, hyper)
-        tilt = state.tilt.add(hyper["eta"] * barrier.tangent(gradient))
+        tilt = state.tilt.add(hyper["eta"] * barrier.tangent(gradient, held))
         overflow = ~jnp.all(jnp.isfinite(tilt.value))
         tilt = select(active & ~overflow, tilt, state.tilt)
 
-        def newton_step(_: jax.Array, carry: tuple) -> tuple:
-            point, travel, cut = carry
+        def newton_step(carry: tuple) -> tuple:
+            taken, point, travel, cut = carry
             slope = point.gradient + ridge * point.x + tilt.value
             whitened, direction = self._solve(barrier, state.landmark, -slope)
             # The guard, which is not in the paper: within its theory the length is always 1.
             limit = barrier.longest_step(point.x, direction)
             length = jnp.where(limit > 1, 1, limit / 2)
-            trial = self._evaluate(barrier, barrier.restore(point.x + length * direction), point)
+            trial = self._evaluate(
+                barrier, barrier.restore(point.x + length * direction, held), point
+            )
             inside = (barrier.blur(trial.x) < 1) & jnp.all(jnp.isfinite(trial.gradient))
             point, travel = select(inside, (trial, travel + length * whitened), (point, travel))
-            return point, travel, cut | ~inside | (length < 1)
+            return taken + 1, point, travel, cut | ~inside | (length < 1)
 
         steps = jnp.where(active, hyper["newton_steps"], 0).astype(jnp.int32)
-        start = (state.point, state.travel, overflow)
-        point, travel, cut = jax.lax.fori_loop(0, steps, newton_step, start)
+        start = (0 * steps, state.point, state.travel, overflow)
+        _, point, travel, cut = while_loop(lambda carry: carry[0] < steps, newton_step, start)
 
         far = norm(travel) > hyper.get("landmark_radius", 1 / (41 * barrier.concordance))
         landmark, travel = lazy_cond(
             far | cut, self._refresh, (state.landmark, travel), (barrier, point, ridge)
         )
         state = Algorithm1State(point, landmark, travel, tilt, state.cut | cut)
-        status = status_if(state.cut, Status.STEP_TOO_LARGE)
-        return state, Report(steps, far | cut, jnp.full_like(ridge, jnp.inf), status)
+        inf, no = jnp.full_like(ridge, jnp.inf), jnp.zeros((), bool)
+        move = point.x - memory.learner.point.x
+        outcome = Outcome(point.x, move, inf, jnp.zeros_like(inf), ~no, no, no, steps, far | cut)
+        return Memory((), state), outcome, None
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Algorithm1State:
-        ridge = ridge_of(barrier, hyper)
-        point = barrier.evaluate(barrier.center, barrier.weights)
-        zeros = jnp.zeros_like(point.x)
-        potential = Potential(zeros, zeros, ridge, zeros[0])
-        newton = centering.start(barrier, point, potential)
+    def observe(
+        self, round: Round, memory: Memory, notes: None, outcome: Outcome
+    ) -> tuple[Memory, jax.Array, jax.Array]:
+        return memory, outcome.gap, status_if(memory.learner.cut, Status.STEP_TOO_LARGE)
+
+    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
+        ridge = ridge_of(barrier, constant(hyper, "The start of algorithm1"))
+        zeros, newton = jnp.zeros_like(barrier.center), at_center(barrier)
         if "radius" in hyper:
-
-            def closer(_: jax.Array, newton: NewtonState) -> NewtonState:
-                return centering.center(barrier, newton, potential, 100 * epsilon(zeros)).state
-
-            newton = jax.lax.fori_loop(0, 8, closer, newton)
+            potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))
+            newton = follow_path(barrier, newton, potential, 100 * epsilon(zeros)).search.state
         point = self._evaluate(barrier, newton.point.x, newton.point)
         landmark, _ = self._refresh((newton.landmark, zeros), (barrier, point, ridge))
         travel = self._solve(barrier, landmark, zeros)[0]
-        return Algorithm1State(point, landmark, travel, Sum.like(zeros), jnp.zeros((), bool))
-
-    def point(self, state: Algorithm1State) -> jax.Array:
-        return state.point.x
+        state = Algorithm1State(point, landmark, travel, Sum.like(zeros), jnp.zeros((), bool))
+        return Memory((), state)
 
     def _evaluate(self, barrier: Barrier, x: jax.Array, near: Point) -> Point:
         if self.gradient_oracle is None:

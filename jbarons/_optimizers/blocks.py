@@ -49,14 +49,15 @@ class Block(NamedTuple):
         return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in rows])
 
     def scatter(self, values: jax.Array) -> dict[int, jax.Array]:
+        """The inverse of `gather`, by each leaf's number. The dtype stays the solver's."""
         cuts = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
         parts = jnp.split(values.ravel(), cuts) if len(cuts) else [values]
         leaves = {}
-        for i, part, shape, dtype in zip(self.leaves, parts, self.shapes, self.dtypes, strict=True):
+        for i, part, shape in zip(self.leaves, parts, self.shapes, strict=True):
             if self.axis is not None:
                 rest = np.delete(shape, self.axis).tolist()
                 part = jnp.moveaxis(part.reshape(*rest, shape[self.axis]), -1, self.axis)
-            leaves[i] = part.reshape(shape).astype(dtype)
+            leaves[i] = part.reshape(shape)
         return leaves
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 
 class Status(enum.IntEnum):
-    """How a round went. Every status but the last leaves the parameters strictly inside.
+    """How a round went. All but `UNRESOLVED` and `UNKNOWN_FORMAT` leave the parameters inside.
 
     Example:
         >>> jbarons.Status(0).message
@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     NONFINITE_GRADIENT = 4
     BAD_HYPERPARAMETER = 5
     UNRESOLVED = 6
+    NOT_A_GRADIENT = 7
+    UNKNOWN_FORMAT = 8
 
     @property
     def message(self) -> str:
@@ -44,6 +46,11 @@ _MESSAGES = {
     "skipped. Check the schedule.",
     Status.UNRESOLVED: "In the parameters' dtype, no update could reach a point inside. Use a "
     "wider dtype, or finite parameters nearer the set.",
+    Status.NOT_A_GRADIENT: "The updates point away from the gradient, or the loss keeps rising, "
+    "as when barons follows another optimizer in a chain. It takes gradients: to keep that "
+    "optimizer, use jbarons.constrain(optimizer, domain).",
+    Status.UNKNOWN_FORMAT: "The state has another release's format, and the round was skipped. "
+    "Open an older one with jbarons.migrate; for a newer one, install a newer release of jbarons.",
 }
 
 
@@ -74,7 +81,7 @@ class Diagnostics(NamedTuple):
 
 
 def diagnostics(state: Any) -> Diagnostics:
-    """What `barons` or `algorithm1` has done. It finds their state inside any optax wrapper's.
+    """What an optimizer of ours has done. It finds their state inside any optax wrapper's.
 
     If there are several, regret bounds add up and the other fields take their largest value.
 
@@ -90,7 +97,8 @@ def diagnostics(state: Any) -> Diagnostics:
     found = [node for node in nodes if isinstance(node, Diagnostics)]
     if not found:
         raise ValueError(
-            "This state holds no barons or algorithm1 state: pass what init or update returned"
+            "This state holds no barons, constrain or algorithm1 state: pass what init or update "
+            "returned"
         )
 
     def merge(a: Diagnostics, b: Diagnostics) -> Diagnostics:

@@ -38,7 +38,7 @@ def guard(hyper: Hyper, dtype: np.dtype) -> tuple[Hyper, jax.Array]:
     values = {name: jnp.asarray(value).astype(dtype) for name, value in hyper.items()}
     good = {name: _RANGES[name][1](value) for name, value in values.items()}
     values = {name: jnp.where(good[name], value, 1) for name, value in values.items()}
-    return values, functools.reduce(jnp.logical_and, good.values())
+    return values, functools.reduce(jnp.logical_and, good.values(), jnp.ones((), bool))
 
 
 def ridge_of(barrier: Barrier, hyper: Hyper) -> jax.Array:

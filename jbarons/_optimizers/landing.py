@@ -8,14 +8,17 @@ import numpy as np
 
 from jbarons._barriers.arrays import epsilon
 from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.reductions import largest
-from jbarons._newton.lanes import lazy_cond
+from jbarons._barriers.reductions import largest, reduce_all
+from jbarons._compat import while_loop
+from jbarons._newton.separable import bounds
 
 Segments = tuple[tuple[int, np.dtype], ...]
 
+_HALVINGS = 12  # The search first goes 2⁻¹² of the way to the centre: under float16's epsilon.
+
 
 class Landing(NamedTuple):
-    """An update, how far from the target it lands, and whether that point is inside."""
+    """An update, how far from the target it lands, and whether that point is surely inside."""
 
     update: jax.Array
     miss: jax.Array
@@ -43,33 +46,67 @@ def rounded(x: jax.Array, segments: Segments) -> jax.Array:
     )
 
 
-def distance(barrier: Barrier, point: jax.Array, target: jax.Array) -> jax.Array:
-    """The largest difference, in rounding errors of the target; inf if `point` has a NaN."""
-    return largest(jnp.abs(point - target) / (jnp.abs(target) + barrier.grain)) / epsilon(target)
+def land(
+    barrier: Barrier,
+    params: jax.Array,
+    target: jax.Array,
+    size: jax.Array | None,
+    segments: Segments,
+) -> Landing:
+    """The plain update to `target`, which is inside by a rounding error of numbers of this `size`.
 
-
-def land(barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments) -> Landing:
-    """The update to `target`, or to the nearest point towards the centre that rounding allows.
-
-    The barrier keeps `target` more than one rounding error inside, so only narrow dtypes and long
-    jumps need the search.
+    Only narrow dtypes and long jumps miss by more than that.
     """
+    update, point = _apply(params, target, segments)
+    error = jnp.abs(point - target)
+    if size is None or any(dtype != target.dtype for _, dtype in segments):
+        return Landing(update, largest(error), barrier.blur(point) < 1)
+    miss, share = reduce_all(maxima=[[error], [error / jnp.maximum(size, jnp.abs(target))]])
+    return Landing(update, miss, share <= epsilon(target))
 
-    def search(landing: Landing, context: tuple[Barrier, jax.Array, jax.Array]) -> Landing:
-        barrier, params, target = context
 
-        def attempt(carry: tuple[Landing, jax.Array]) -> tuple[Landing, jax.Array]:
-            # The shares are 0, 2⁻¹², 2⁻¹¹, ..., 1; then staying put; then the centre regardless.
-            share = jnp.where(carry[1] == 0, 0, 2 ** jnp.minimum(carry[1] - 13, 0))
-            update = rounded(target + share * (barrier.center - target) - params, segments)
-            update = jnp.where((carry[1] != 14) & jnp.isfinite(update), update, 0)
-            point = rounded(params + update, segments)
-            inside = barrier.blur(point) < 1
-            return Landing(update, distance(barrier, point, target), inside), carry[1] + 1
+def search(barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments) -> Landing:
+    """The update to the point nearest `target`, towards the centre, that rounding allows."""
+    # A far facet puts the centre far away, so the first tries are measured by the target's size.
+    span = largest(jnp.abs(barrier.center - target))
+    least = 2.0**-_HALVINGS * jnp.fmin(1, largest(jnp.abs(params), jnp.abs(target)) / span)
 
-        start = landing, jnp.zeros_like(landing.miss)
-        return jax.lax.while_loop(lambda c: ~c[0].inside & (c[1] < 16), attempt, start)[0]
+    def attempt(carry: tuple) -> tuple:
+        # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
+        _, share, extra = carry
+        aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
+        update, point = _apply(params, aim, segments)
+        landing = Landing(update, largest(jnp.abs(point - target)), barrier.blur(point) < 1)
+        share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + (share == 1)
+        return landing, share, extra
 
-    update = rounded(target - params, segments)
-    miss = distance(barrier, rounded(params + update, segments), target)
-    return lazy_cond(miss > 1, search, Landing(update, miss, miss <= 1), (barrier, params, target))
+    zero = jnp.zeros_like(span)
+    start = Landing(jnp.zeros_like(target), zero, zero > 0), zero, zero
+    return while_loop(lambda c: ~c[0].inside & (c[2] < 3), attempt, start, (params, target))[0]
+
+
+def land_in_box(
+    barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments
+) -> Landing:
+    """In a box no search is needed: each coordinate keeps its own rounding error from its bounds."""
+    lower, upper = bounds(barrier)
+    eps, tiny = (_spread(segments, name, target.dtype) for name in ("eps", "tiny"))
+    margin = eps * (jnp.abs(target) + jnp.abs(target - params)) + 2 * tiny
+    roomy = lower + margin < upper - margin
+    aim = jnp.where(roomy, jnp.clip(target, lower + margin, upper - margin), barrier.center)
+    update, point = _apply(params, aim, segments)
+    inside = ((lower < point) & (point < upper)) | (lower == upper)
+    miss = largest(jnp.where(inside, jnp.abs(point - target), jnp.inf))
+    return Landing(update, miss, miss < jnp.inf)
+
+
+def _apply(params: jax.Array, aim: jax.Array, segments: Segments) -> tuple[jax.Array, jax.Array]:
+    update = rounded(aim - params, segments)
+    update = jnp.where(jnp.isfinite(update), update, 0)
+    return update, rounded(params + update, segments)
+
+
+def _spread(segments: Segments, name: str, dtype: np.dtype) -> jax.Array:
+    """An attribute of `finfo`, for each coordinate's own dtype."""
+    parts = [jnp.full(size, float(getattr(jnp.finfo(own), name)), dtype) for size, own in segments]
+    return jnp.concatenate(parts)

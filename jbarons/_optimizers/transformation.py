@@ -1,119 +1,140 @@
-"""Makes an optax transformation of a learner that knows only one flat vector."""
+"""Makes an optax transformation of a rule: checks what it is given, and places the sets."""
 
 import functools
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from jbarons._barriers.arrays import cast, expand_constants
 from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.reductions import largest
+from jbarons._newton.derivative import constant
+from jbarons._optimizers import placement, update
 from jbarons._optimizers.blocks import Block, domain_leaves, match
-from jbarons._optimizers.diagnostics import Diagnostics, Status, status_if
-from jbarons._optimizers.hyperparameters import Hyper, guard, refuse_bad
-from jbarons._optimizers.landing import distance, land, rounded
-
-FORMAT = 1
-
-
-class Report(NamedTuple):
-    """One learner's round."""
-
-    steps: jax.Array
-    refreshed: jax.Array
-    regret_bound: jax.Array
-    status: jax.Array
+from jbarons._optimizers.diagnostics import Status
+from jbarons._optimizers.hyperparameters import Hyper, refuse_bad
+from jbarons._optimizers.landing import rounded
+from jbarons._optimizers.rule import Rule
+from jbarons._optimizers.state import FORMAT, BaronsState
+from jbarons._optimizers.update import Given, Layout
 
 
-class Rule(Protocol):
-    """A learner on one vector. It is hashable, being a static argument of the compiled update."""
+class Optimizer:
+    """A rule on each block of parameters. A hyperparameter may be None or a schedule."""
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Any: ...
+    def __init__(self, domains: Any, rule: Rule, hyper: Hyper) -> None:
+        domain_leaves(domains)
+        self.domains, self.rule = domains, rule
+        self.hyper = {name: value for name, value in hyper.items() if value is not None}
+        refuse_bad(self.hyper)
+        self.barriers: dict[tuple[tuple[Block, ...], bool], list[Barrier]] = {}
+        self.fitting: set[Any] = set()
 
-    def point(self, state: Any) -> jax.Array: ...
+    def init(self, params: optax.Params) -> BaronsState:
+        layout, barriers = self._prepare(params, eager=False)
+        for barrier, block in zip(barriers, layout.blocks, strict=True):
+            _check_resolution(barrier, block)
+        hyper = self._hyper(jnp.zeros((), jnp.int32))
+        return placement.like(update.init(layout, expand_constants(barriers), hyper), params)
 
-    def step(
-        self,
-        barrier: Barrier,
-        hyper: Hyper,
-        state: Any,
-        gradient: jax.Array,
-        params: jax.Array,
-        active: jax.Array,
-    ) -> tuple[Any, Report]: ...
+    def update(
+        self, updates: Any, state: BaronsState, params: Any, signals: Any = None, **extra: Any
+    ) -> tuple[optax.Updates, BaronsState]:
+        leaves = checked_leaves(updates, state, params)
+        if not leaves:  # As from a label of optax.partition that nothing has.
+            return updates, state
+        signals = None if signals is None else jax.tree.leaves(signals)
+        given = Given(leaves, jax.tree.leaves(params), signals, *_evidence(leaves, extra))
+        layout, barriers = self._prepare(params, eager=not _traced((given, state)))
+        hyper = self._hyper(state.diagnostics.rounds)
+        self._check_fit(layout, barriers, hyper, state)
+        run = functools.partial(update.update, layout)
+        own = state._replace(inner=())
+        steps, new = placement.run(run, expand_constants(barriers), hyper, own, given)
+        new = new._replace(format=state.format, inner=state.inner)
+        return jax.tree.unflatten(layout.tree, steps), new
 
+    def _prepare(self, params: Any, eager: bool) -> tuple[Layout, list[Barrier]]:
+        """The sets in the solver's dtype. For calls without `jit` they go to the device, once."""
+        matched = match(self.domains, params)
+        blocks = tuple(block for _, block in matched)
+        barriers = self.barriers.get((blocks, eager))
+        if barriers is None:
+            barriers = [cast(barrier, block.dtype) for barrier, block in matched]
+            if _traced(barriers):
+                barriers = constant(barriers, "A domain")
+            else:
+                if eager:
+                    with jax.core.eval_context():
+                        barriers = jax.device_put(expand_constants(barriers))
+                self.barriers[blocks, eager] = barriers
+        return Layout(self.rule, blocks, jax.tree.structure(params)), barriers
 
-class BlockState(NamedTuple):
-    """A learner, and how far from its point the last update landed."""
+    def _hyper(self, rounds: Any) -> Hyper:
+        return {name: v(rounds) if callable(v) else v for name, v in self.hyper.items()}
 
-    learner: Any
-    miss: jax.Array
-
-
-class BaronsState(NamedTuple):
-    """The state of both optimizers. Its layout is a stored format: see docs/architecture.md."""
-
-    format: jax.Array
-    diagnostics: Diagnostics
-    blocks: tuple[BlockState, ...]
+    def _check_fit(
+        self, layout: Layout, barriers: list[Barrier], hyper: Hyper, state: BaronsState
+    ) -> None:
+        found = _shapes((state.point, state.coordinates, state.blocks))
+        if (layout, found) in self.fitting:
+            return
+        blank = jax.eval_shape(functools.partial(update.init, layout), barriers, hyper)
+        if found != _shapes((blank.point, blank.coordinates, blank.blocks)):
+            raise ValueError(
+                "The state was made for another optimizer, other parameters, or a domain of "
+                "another structure. A run carries over to a set of the same kind with as many "
+                "rows, bounds and equalities: for any other, call init again"
+            )
+        self.fitting.add((layout, found))
 
 
 def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTransformationExtraArgs:
-    """Runs `rule` on each block of parameters. A hyperparameter may be None or a schedule."""
-    for _, domain in domain_leaves(domains):
-        if not domain.bounded and hyper["radius"] is None:
-            raise ValueError(
-                f"{domain!r} is unbounded: pass radius=, a rough distance to the solution, or add "
-                "constraints that bound the set"
-            )
-    hyper = {name: value for name, value in hyper.items() if value is not None}
-    refuse_bad(hyper)
-    converted: dict[tuple[Block, ...], list[Barrier]] = {}
+    """The transformation that takes gradients to `rule`."""
+    optimizer = Optimizer(domains, rule, hyper)
 
-    def prepare(params: Any) -> tuple[list[Barrier], tuple[Block, ...]]:
-        matched = match(domains, params)
-        blocks = tuple(block for _, block in matched)
-        barriers = converted.get(blocks) or [cast(barrier, b.dtype) for barrier, b in matched]
-        if not _traced(barriers):
-            converted[blocks] = barriers
-        return barriers, blocks
+    def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
+        evidence = {name: extra.get(name) for name in ("grad", "value")}
+        return optimizer.update(updates, state, params, None, **evidence)
 
-    def current(rounds: Any) -> Hyper:
-        return {name: value(rounds) if callable(value) else value for name, value in hyper.items()}
+    return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
-    def init(params: optax.Params) -> BaronsState:
-        barriers, blocks = prepare(params)
-        for barrier, block in zip(barriers, blocks, strict=True):
-            _check_resolution(barrier, block)
-        return _init(rule, blocks, expand_constants(barriers), current(jnp.zeros((), jnp.int32)))
 
-    def update(
-        updates: optax.Updates, state: Any, params: optax.Params | None = None, **extra_args: Any
-    ) -> tuple[optax.Updates, BaronsState]:
-        del extra_args
-        if params is None:
-            raise ValueError("This optimizer needs params: call update(grads, state, params)")
-        leaves, tree = jax.tree.flatten(params)
-        if not leaves:  # As from a label of optax.partition that nothing has.
-            return updates, state
-        gradients = jax.tree.leaves(jax.tree.map(lambda _, gradient: gradient, params, updates))
-        for gradient, leaf in zip(gradients, leaves, strict=True):
-            if jnp.shape(gradient) != jnp.shape(leaf) or jnp.iscomplexobj(gradient):
-                raise ValueError(
-                    f"A gradient of shape {jnp.shape(gradient)} does not fit its parameter of "
-                    f"shape {jnp.shape(leaf)}: gradients must be real and shaped like params"
-                )
-        barriers, blocks = prepare(params)
-        now = current(state.diagnostics.rounds)
-        steps, state = _update(
-            rule, blocks, expand_constants(barriers), now, state, gradients, leaves
+def checked_leaves(updates: Any, state: Any, params: Any) -> list:
+    """The leaves of `updates`, once they and the state are seen to be what `update` takes."""
+    if params is None:
+        raise ValueError("This optimizer needs params: call update(grads, state, params)")
+    if not isinstance(state, BaronsState):
+        raise ValueError(
+            f"The state is a {type(state).__name__}: pass what init or update returned, and open "
+            "a stored one with jbarons.migrate(stored, opt.init(params), domain)"
         )
-        return jax.tree.unflatten(tree, steps), state
+    if not _traced(state.format) and int(state.format) != FORMAT:
+        raise ValueError(
+            f"The state has format {int(state.format)}, and this release writes {FORMAT}. "
+            + Status.UNKNOWN_FORMAT.message.partition(". ")[2]
+        )
+    gradients = jax.tree.leaves(jax.tree.map(lambda _, gradient: gradient, params, updates))
+    for gradient, leaf in zip(gradients, jax.tree.leaves(params), strict=True):
+        if jnp.shape(gradient) != jnp.shape(leaf) or jnp.iscomplexobj(gradient):
+            raise ValueError(
+                f"A gradient of shape {jnp.shape(gradient)} does not fit its parameter of "
+                f"shape {jnp.shape(leaf)}: gradients must be real and shaped like params"
+            )
+    return gradients
 
-    return optax.GradientTransformationExtraArgs(init, update)
+
+def _evidence(updates: list, extra: dict) -> tuple[list | None, Any]:
+    """optax's `grad` and `value`, where they are a tree like the updates and a number."""
+    grads, value = jax.tree.leaves(extra.get("grad")), extra.get("value")
+    fits = list(map(jnp.shape, grads)) == list(map(jnp.shape, updates))
+    number = isinstance(value, float) or getattr(value, "shape", None) == ()
+    return grads if fits else None, value if number else None
+
+
+def _shapes(tree: Any) -> tuple:
+    return tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(tree))
 
 
 def _traced(tree: Any) -> bool:
@@ -128,8 +149,8 @@ def _check_resolution(barrier: Barrier, block: Block) -> None:
     if not resolved:
         raise ValueError(
             f"The set is too thin for {' and '.join(sorted({d.name for d in block.dtypes}))} "
-            "parameters, where rounding takes even its centre to the boundary: use a wider dtype, "
-            "shift the set towards 0, or state its thin directions as equalities"
+            "parameters, where rounding takes even its centre to the boundary: use a wider dtype "
+            "such as float64, shift the set towards 0, or state its thin directions as equalities"
         )
 
 
@@ -137,95 +158,3 @@ def _check_resolution(barrier: Barrier, block: Block) -> None:
 @jax.numpy_rank_promotion("allow")
 def _center_blur(barrier: Barrier, block: Block) -> jax.Array:
     return barrier.blur(rounded(barrier.center, block.segments))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@jax.numpy_rank_promotion("allow")
-def _init(
-    rule: Rule, blocks: tuple[Block, ...], barriers: list[Barrier], hyper: Hyper
-) -> BaronsState:
-    def init_block(barrier: Barrier, block: Block) -> BlockState:
-        learner = rule.init(barrier, guard(hyper, block.dtype)[0])
-        state = BlockState(learner, jnp.full((), jnp.inf, block.dtype))
-        rows = () if block.axis is None else (block.size // barrier.center.size,)
-        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, rows + leaf.shape), state)
-
-    zero = jnp.zeros((), jnp.int32)
-    bound = jnp.zeros((), np.result_type(*(block.dtype for block in blocks)))
-    counts = Diagnostics(zero, zero, zero, zero, bound, zero)
-    return BaronsState(zero + FORMAT, counts, tuple(map(init_block, barriers, blocks)))
-
-
-@functools.partial(jax.jit, static_argnums=(0, 1))
-@jax.numpy_rank_promotion("allow")
-def _update(
-    rule: Rule,
-    blocks: tuple[Block, ...],
-    barriers: list[Barrier],
-    hyper: Hyper,
-    state: BaronsState,
-    gradients: list,
-    params: list,
-) -> tuple[list[jax.Array], BaronsState]:
-    flat = [block.gather(gradients) for block in blocks]
-    finite = functools.reduce(jnp.logical_and, (largest(jnp.abs(g)) < jnp.inf for g in flat))
-    valid = guard(hyper, blocks[0].dtype)[1]
-    active = finite & valid
-
-    updates: dict[int, jax.Array] = {}
-    states, reports = [], []
-    for block, barrier, old, gradient in zip(blocks, barriers, state.blocks, flat, strict=True):
-        own = guard(hyper, block.dtype)[0]
-        step = functools.partial(_step_block, rule, block, barrier, own, active)
-        update, new, report = (step if block.axis is None else jax.vmap(step))(
-            old, jnp.where(active, gradient, 0), block.gather(params)
-        )
-        updates |= block.scatter(update)
-        states.append(new)
-        reports.append(report)
-
-    def top(values: list[jax.Array]) -> jax.Array:
-        return functools.reduce(jnp.maximum, map(jnp.max, values))
-
-    counts = state.diagnostics
-    bounds = [report.regret_bound.astype(counts.regret_bound.dtype).sum() for report in reports]
-    statuses = [report.status for report in reports]
-    statuses.append(status_if(~finite, Status.NONFINITE_GRADIENT))
-    statuses.append(status_if(~valid, Status.BAD_HYPERPARAMETER))
-    counts = Diagnostics(
-        rounds=_add(counts.rounds, jnp.ones_like(active)),
-        refreshes=_add(counts.refreshes, active & top([r.refreshed for r in reports])),
-        newton_steps=_add(
-            counts.newton_steps, jnp.where(active, top([r.steps for r in reports]), 0)
-        ),
-        skipped=_add(counts.skipped, ~active),
-        regret_bound=jnp.where(active, functools.reduce(jnp.add, bounds), counts.regret_bound),
-        status=top(statuses),
-    )
-    state = BaronsState(state.format, counts, tuple(states))
-    return [updates[i] for i in range(len(params))], state
-
-
-def _add(count: jax.Array, more: jax.Array) -> jax.Array:
-    """A sum that stops at the largest int32."""
-    return count + jnp.minimum(more.astype(jnp.int32), np.iinfo(np.int32).max - count)
-
-
-def _step_block(
-    rule: Rule,
-    block: Block,
-    barrier: Barrier,
-    hyper: Hyper,
-    active: jax.Array,
-    state: BlockState,
-    gradient: jax.Array,
-    params: jax.Array,
-) -> tuple[jax.Array, BlockState, Report]:
-    moved = distance(barrier, params, rule.point(state.learner)) > 2 * state.miss + 4
-    learner, report = rule.step(barrier, hyper, state.learner, gradient, params, active)
-    target = rule.point(learner)
-    stay = ~active & ~moved & (state.miss <= 1)
-    landing = land(barrier, params, jnp.where(stay, params, target), block.segments)
-    status = jnp.maximum(report.status, status_if(moved, Status.PARAMS_MOVED))
-    status = jnp.maximum(status, status_if(~landing.inside, Status.UNRESOLVED))
-    return landing.update, BlockState(learner, landing.miss), report._replace(status=status)

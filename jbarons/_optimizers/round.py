@@ -1,0 +1,182 @@
+"""One round for one vector: the rule proposes, Newton's method solves, and the update lands.
+
+`begin` and `end` have no branch. Between them `complete` runs only if `begin` left it work.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.arrays import epsilon
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.reductions import reduce_all
+from jbarons._newton import proximal
+from jbarons._newton.derivative import borrow
+from jbarons._newton.lanes import lazy_cond
+from jbarons._newton.proximal import Attempt, Outcome
+from jbarons._optimizers import landing
+from jbarons._optimizers.diagnostics import Status, status_if
+from jbarons._optimizers.hyperparameters import Hyper
+from jbarons._optimizers.landing import Landing, Segments
+from jbarons._optimizers.rule import Memory, Proposal, Round, Rule
+from jbarons._optimizers.state import BlockState
+
+
+class Setting(NamedTuple):
+    """What is fixed when a round is compiled."""
+
+    rule: Rule
+    segments: Segments
+    pool: Callable[[jax.Array], jax.Array]
+
+
+class Vectors(NamedTuple):
+    """One vector's share of the arguments, and of the trees in the state."""
+
+    gradient: jax.Array
+    signal: jax.Array | None
+    params: jax.Array
+    point: jax.Array
+    coordinates: Any
+
+
+class Pending(NamedTuple):
+    """What `complete` may change. No derivative passes through it."""
+
+    attempt: Attempt | None
+    landing: Landing
+
+    @property
+    def unfinished(self) -> jax.Array:
+        return ~self.landing.inside | (self.attempt is not None and self.attempt.unfinished)
+
+
+class Begun(NamedTuple):
+    """What `begin` leaves for `end`. A box leaves nothing pending."""
+
+    memory: Memory
+    plan: Proposal | Outcome
+    notes: Any
+    pending: Pending | None
+
+
+class Report(NamedTuple):
+    """One vector's round."""
+
+    steps: jax.Array
+    refreshed: jax.Array
+    regret_bound: jax.Array
+    status: jax.Array
+
+
+def inspect(state: BlockState, vectors: Vectors) -> tuple[jax.Array, jax.Array]:
+    """Whether the gradient is finite, and whether the parameters have been moved."""
+    given = [jnp.abs(v) for v in (vectors.gradient, vectors.signal) if v is not None]
+    apart = jnp.abs(vectors.params - vectors.point)
+    apart -= 4 * epsilon(apart) * jnp.abs(vectors.point)
+    size, apart = reduce_all(maxima=[[jnp.maximum(given[0], given[-1])], [apart]])
+    return size < jnp.inf, apart > 2 * state.miss
+
+
+def begin(
+    setting: Setting,
+    barrier: Barrier,
+    hyper: Hyper,
+    active: jax.Array,
+    state: BlockState,
+    vectors: Vectors,
+) -> Begun:
+    """The rule's proposal, and one step towards its minimiser."""
+    rule, params = setting.rule, jax.lax.stop_gradient(vectors.params)
+    round = _round(setting, barrier, hyper, active, state, vectors)
+    memory, plan, notes = rule.propose(round, Memory(vectors.coordinates, state.learner))
+    if isinstance(plan, Proposal) and rule.method is not None:
+        if state.solver is not None:
+            solver = jax.lax.stop_gradient(state.solver)
+            attempt = proximal.attempt(barrier, solver, *plan, rule.method)
+            target, size = attempt.search.state.point.x, attempt.search.state.margins.size
+            landed = landing.land(barrier, params, target, size, setting.segments)
+            return Begun(memory, plan, notes, Pending(attempt, landed))
+        plan = proximal.solve_separable(barrier, *plan, rule.method)
+    assert isinstance(plan, Outcome)
+    if barrier.separable:
+        return Begun(memory, plan, notes, None)
+    landed = landing.land(barrier, params, plan.x, None, setting.segments)
+    return Begun(memory, plan, notes, Pending(None, landed))
+
+
+def complete(
+    setting: Setting, barrier: Barrier, pending: Pending, plan: Any, params: jax.Array
+) -> Pending:
+    """Centres the point, and searches for an update that lands inside."""
+    attempt, method = pending.attempt, setting.rule.method
+    if attempt is None or method is None:
+        target = plan.x
+    else:
+        attempt = proximal.complete(barrier, attempt, plan.potential, plan.moving, method)
+        target = attempt.search.state.point.x
+    return Pending(attempt, landing.search(barrier, params, target, setting.segments))
+
+
+def complete_if_needed(
+    setting: Setting, barrier: Barrier, pending: Pending, plan: Any, params: jax.Array
+) -> Pending:
+    """`complete` behind a branch of its own, for one vector of several."""
+
+    def branch(pending: Pending, context: tuple) -> Pending:
+        return complete(setting, context[0], pending, *context[1:])
+
+    return lazy_cond(pending.unfinished, branch, pending, (barrier, plan, params))
+
+
+def end(
+    setting: Setting,
+    barrier: Barrier,
+    hyper: Hyper,
+    active: jax.Array,
+    state: BlockState,
+    vectors: Vectors,
+    begun: Begun,
+) -> tuple[jax.Array, jax.Array, Any, BlockState, Report]:
+    """The update, the new point, the rule's coordinates, the rest of the state, and a report."""
+    round = _round(setting, barrier, hyper, active, state, vectors)
+    solver, outcome, pending = None, begun.plan, begun.pending
+    if pending is not None and pending.attempt is not None:
+        solver, outcome = proximal.conclude(barrier, pending.attempt, *begun.plan)
+    assert isinstance(outcome, Outcome)
+    if pending is None:
+        ends = jax.lax.stop_gradient((vectors.params, outcome.x))
+        landed = landing.land_in_box(barrier, *ends, setting.segments)
+    else:
+        landed = pending.landing
+
+    memory, bound, status = setting.rule.observe(round, begun.memory, begun.notes, outcome)
+    status = jnp.maximum(status, status_if(~outcome.centered, Status.NOT_CENTERED))
+    status = jnp.maximum(status, status_if(~landed.inside, Status.UNRESOLVED))
+    return (
+        borrow(landed.update, outcome.x - vectors.params),
+        outcome.x,
+        memory.coordinates,
+        BlockState(memory.learner, solver, landed.miss),
+        Report(outcome.steps, outcome.refreshed, jax.lax.stop_gradient(bound), status),
+    )
+
+
+def _round(
+    setting: Setting,
+    barrier: Barrier,
+    hyper: Hyper,
+    active: jax.Array,
+    state: BlockState,
+    vectors: Vectors,
+) -> Round:
+    gradient, signal = jax.tree.map(lambda v: jnp.where(active, v, 0), vectors[:2])
+    # Until an update has landed, the point is the user's.
+    start = jnp.where(jnp.isfinite(vectors.params), vectors.params, barrier.center)
+    x = jnp.where(state.miss < jnp.inf, vectors.point, start)
+    landmark = jax.lax.stop_gradient(proximal.landmark_of(state.solver))
+    return Round(
+        barrier, landmark, hyper, active, gradient, signal, x, vectors.params, setting.pool
+    )
