@@ -143,6 +143,11 @@ class Barrier:
         basis = jnp.asarray(self.form.basis)
         return Landmark((basis,), tuple(t.mark(point.x, point.weights, basis) for t in self.terms))
 
+    def adopt(self, landmark: Landmark) -> Landmark:
+        """Another set's landmark, made fit to be the `previous` one of a refresh."""
+        dense = isinstance(self.form, Dense)
+        return landmark._replace(factor=self.central_landmark().factor) if dense else landmark
+
     def exact_landmark(
         self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
     ) -> Landmark:

@@ -7,11 +7,14 @@ reduction. One variadic reduction takes a single kernel for all the vectors of a
 import functools
 from collections import defaultdict
 from collections.abc import Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._compat import vary_like
+
+T = TypeVar("T")
 
 _SHORT = 4096  # Longer vectors are better reduced in blocks, which is also more accurate.
 # A long vector is first folded this many times over, if one of these divides its length. That
@@ -45,6 +48,20 @@ def largest(*arrays: jax.Array) -> jax.Array:
     return reduce_all(maxima=[arrays])[0]
 
 
+def together(tree: T) -> T:
+    """The tree as it is, with all its scalars computed by one kernel.
+
+    XLA gives a kernel to each scalar that is used twice or kept. A variadic reduction is the one
+    operation with many results, so each scalar is summed with a zero.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    scalars = [i for i, v in enumerate(leaves) if isinstance(v, jax.core.Tracer) and not v.ndim]
+    if len(scalars) > 1:
+        for i, value in zip(scalars, _together([leaves[i] for i in scalars]), strict=True):
+            leaves[i] = value
+    return jax.tree.unflatten(structure, leaves)
+
+
 def pairwise_sum(terms: jax.Array) -> jax.Array:
     """The sum over the last axis. XLA's own can be off by ten epsilons on a million like terms."""
     if terms.shape[-1] > _SHORT:
@@ -52,6 +69,20 @@ def pairwise_sum(terms: jax.Array) -> jax.Array:
             padding = [(0, 0)] * (terms.ndim - 1) + [(0, terms.shape[-1] % 2)]
             terms = jnp.add(*jnp.split(jnp.pad(terms, padding), 2, axis=-1))
     return jnp.sum(terms, axis=-1)
+
+
+@jax.custom_jvp
+def _together(scalars: list[jax.Array]) -> list[jax.Array]:
+    def add(left: list, right: list) -> list:
+        return [a | b if a.dtype == bool else a + b for a, b in zip(left, right, strict=True)]
+
+    zeros = [jnp.zeros((), scalar.dtype) for scalar in scalars]
+    scalars, zeros = vary_like((scalars, zeros), scalars)
+    pairs = [jax.lax.pad(a[None], b, [(0, 1, 0)]) for a, b in zip(scalars, zeros, strict=True)]
+    return list(jax.lax.reduce(pairs, zeros, add, (0,)))
+
+
+_together.defjvp(lambda primals, tangents: (_together(*primals), *tangents))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from jbarons._barriers.arrays import select
 from jbarons._barriers.barrier import Barrier, Point
+from jbarons._barriers.reductions import together
 from jbarons._compat import while_loop
 from jbarons._newton.lanes import lazy_cond
 from jbarons._newton.step import NewtonState, Search, Task, step
@@ -101,6 +102,8 @@ def center(search: Search, task: Task, strength: jax.Array, max_rounding: float)
             state = select(due, refresh(state, stage), state)
 
         search = step(state, stage, search.steps, careful=True)
+        kept = select(search.accepted, search.state, state._replace(length=search.state.length))
+        search = search._replace(state=kept)
         fresh, outside = walk.fresh | due, ~(search.rounding < 1)
         blocked = outside & (walk.rounding > _BLOCKING_ROUNDING) & (fresh | ~search.stale)
         return Walk(
@@ -117,12 +120,12 @@ def center(search: Search, task: Task, strength: jax.Array, max_rounding: float)
         onward = (walk.strength < 1) & (walk.rounding < max_rounding)
         return jnp.where(walk.search.centered, onward, walk.budget > 0)
 
-    no, rounding = jnp.zeros((), bool), task.barrier.blur(search.state.point.x)
-    first = Walk(search, strength, search.steps, no, no, rounding, _MAX_STEPS - search.steps)
-    return while_loop(unfinished, advance, first, like=task)
+    no, steps = jnp.zeros((), bool), search.steps
+    first = Walk(search, strength, steps, no, no, search.rounding, _MAX_STEPS - steps)
+    return while_loop(unfinished, lambda walk: together(advance(walk)), first, like=task)
 
 
 def unstarted(state: NewtonState) -> Search:
     """A search that has taken no step."""
-    no, inf = jnp.zeros((), bool), jnp.full_like(state.length, jnp.inf)
-    return Search(state, jnp.zeros((), jnp.int32), inf, inf, no, no, no)
+    no, zero = jnp.zeros((), bool), jnp.zeros_like(state.length)
+    return Search(state, jnp.zeros((), jnp.int32), zero + jnp.inf, zero, no, no, no)

@@ -13,6 +13,7 @@ from jbarons._barriers.arrays import reciprocal, select
 from jbarons._barriers.barrier import Barrier, Landmark
 from jbarons._barriers.reductions import largest
 from jbarons._newton import centering, derivative, separable
+from jbarons._newton.lanes import lazy_cond
 from jbarons._newton.potential import Potential
 from jbarons._newton.step import NewtonState, Search, Task, step
 
@@ -101,7 +102,7 @@ def potential_of(
     """weight·Φ(z) + ⟨linear, z⟩ + ½Σ quadratic·(z − x)², divided by the weight."""
     quadratic = jnp.mean(quadratic) if barrier.isotropic else quadratic
     stiffness = jnp.sqrt(quadratic) * jax.lax.rsqrt(weight)
-    return Potential(linear / weight, x, jnp.broadcast_to(stiffness, x.shape))
+    return Potential(linear * (1 / weight), x, jnp.broadcast_to(stiffness, x.shape))
 
 
 def landmark_of(state: SolverState | None) -> Landmark | None:
@@ -120,7 +121,7 @@ def attempt(
         newton = select(active, centering.refresh(newton, task), newton)
     search = step(newton, task, jnp.zeros((), jnp.int32), careful=False)
     lost = jnp.abs(barrier.signature - state.signature) > _SAME_SET
-    origin, no = task.potential.origin, jnp.zeros_like(lost)
+    origin, no = task.potential.origin, jnp.zeros((), bool)
     return Attempt(search, origin, state.signature, lost, no, no, active & fresh)
 
 
@@ -128,31 +129,42 @@ def complete(
     barrier: Barrier, work: Attempt, potential: Potential, active: jax.Array, method: Method
 ) -> Attempt:
     """Finishes a round that one step did not."""
-    task, search = _task(barrier, potential, active, method), work.search
-    # A change too slight for the signature can still leave the point outside.
-    lost = work.lost | ~(barrier.blur(search.state.point.x) < 1)
-    home, start = centering.at_center(barrier), barrier.restore(work.origin)
-    inside = barrier.blur(start) < jnp.maximum(_START_ROUNDING, barrier.blur(home.point.x))
-    entered = lost & ~inside
-    there = centering.at_point(home, barrier.evaluate(start, home.point.weights))
-    search = select(lost, centering.unstarted(select(inside, there, home)), search)
-
-    origin = jnp.where(lost & inside, start, work.origin)
-    entry, strength = _way_in(barrier, origin)
-    potential = select(entered, entry, task.potential._replace(origin=origin))
+    work = lazy_cond(work.lost | ~work.search.accepted, _back_to_origin, work, barrier)
+    task = _task(barrier, potential, active, method)
+    entry, strength = _way_in(barrier, work.origin)
+    potential = select(work.entered, entry, task.potential._replace(origin=work.origin))
     # An idle round still needs a landmark of this set, and takes the way in's quadratic for it.
-    idle = lost & inside & ~active
-    potential = potential._replace(stiffness=jnp.where(idle, entry.stiffness, potential.stiffness))
-    task = task._replace(potential=potential, active=active | entered)
-    walk = centering.center(search, task, jnp.where(entered, strength, 1), _ENTRY_ROUNDING)
+    stiffness = jnp.where(active, potential.stiffness, entry.stiffness)
+    task = task._replace(
+        potential=potential._replace(stiffness=stiffness), active=active | work.entered
+    )
+    strength = jnp.where(work.entered, strength, 1)
+    walk = centering.center(work.search, task, strength, _ENTRY_ROUNDING)
     search = walk.search._replace(rounding=walk.rounding)
+    return work._replace(search=search, refreshed=work.refreshed | walk.refreshed)
+
+
+def _back_to_origin(work: Attempt, barrier: Barrier) -> Attempt:
+    """Undoes the step. From an origin that is not inside this set, it goes to the centre."""
+    start = jnp.where(work.lost, barrier.restore(work.origin), work.origin)
+    rounding, central = jax.vmap(barrier.blur)(jnp.stack([start, barrier.center]))
+    # A change too slight for the signature can still leave the point outside.
+    inside = rounding < jnp.where(work.lost, jnp.maximum(_START_ROUNDING, central), 1)
+    lost, state = work.lost | ~inside, work.search.state
+    weights = state.point.weights
+    weights = jnp.where(lost | ~jnp.all(weights > 0), barrier.weights, weights)
+    point = barrier.evaluate(jnp.where(inside, start, barrier.center), weights)
+    state = state._replace(point=point, staleness=barrier.staleness(state.landmark, point))
+    anew = centering.at_point(state, point)._replace(
+        landmark=barrier.adopt(state.landmark), length=jnp.ones_like(state.length)
+    )
+    search = select(lost, centering.unstarted(anew), work.search._replace(state=state))
     return work._replace(
-        search=search,
-        origin=origin,
+        search=search._replace(rounding=jnp.where(inside, rounding, central)),
+        origin=jnp.where(inside, start, work.origin),
         signature=jnp.asarray(barrier.signature),
         changed=lost & (work.signature > 0),
-        entered=entered,
-        refreshed=work.refreshed | walk.refreshed,
+        entered=~inside,
     )
 
 
@@ -213,4 +225,4 @@ def _way_in(barrier: Barrier, start: jax.Array) -> tuple[Potential, jax.Array]:
 
 
 def _with_x(state: NewtonState, x: jax.Array | None) -> NewtonState:
-    return state._replace(point=state.point._replace(x=x))
+    return state._replace(point=state.point._replace(x=x))  # type: ignore[arg-type]

@@ -31,22 +31,23 @@ def minimize(barrier: Barrier, potential: Potential, exact: bool) -> jax.Array:
     middle = jnp.where(two_sided, barrier.center, x)
     from_below = jnp.where(two_sided, potential.pull(middle) > 0, lower > -jnp.inf)
     inward = jnp.where(from_below, 1, -1).astype(x.dtype)
-    near, far = jnp.where(from_below, lower, upper), jnp.where(from_below, upper, lower)
-    slack = jnp.where(jnp.isinf(near), _FAR**2, inward * (x - jnp.where(jnp.isinf(near), 0, near)))
+    slack = jnp.minimum(jnp.where(from_below, x - lower, upper - x), _FAR**2)
 
-    def solve(site: jax.Array) -> jax.Array:
+    def solve(site: jax.Array, far_slack: jax.Array) -> jax.Array:
         """The m with (force + m/stride²)·(slack + m) = 1, for the parabola at `site`."""
-        push = jnp.where(two_sided, inward / jnp.where(two_sided, far - site, 1), 0)
+        push = jnp.where(two_sided, 1 / jnp.where(two_sided, far_slack, 1), 0)
         force = inward * potential.tilt + push * (1 + push * inward * (x - site))
-        stride = jax.lax.rsqrt(jnp.clip(potential.stiffness**2 + push**2, _FAR**-2, _FAR**2))
+        curvature = jnp.clip(potential.stiffness**2 + push**2, _FAR**-2, _FAR**2)
+        stride = jax.lax.rsqrt(curvature)
         a = jnp.clip(force * stride, -_FAR, _FAR)
-        s = jnp.minimum(slack, _FAR * stride) / stride
-        root = jnp.sqrt((a - s) ** 2 + 4)
-        # Of the two forms of the root, the one that does not cancel.
-        small = 2 * (1 - a * s) / (jnp.abs(a + s) + root)
-        return inward * stride * jnp.where(a + s > 0, small, (root - a - s) / 2)
+        s = jnp.minimum(slack, _FAR * stride) * (curvature * stride)
+        total = jnp.abs(a + s) + jnp.sqrt((a - s) ** 2 + 4)
+        # Of the two forms of the root, the one that does not cancel. XLA keeps the result of a
+        # division, so with that last it computes all the rest in the same pass.
+        top = inward * stride * jnp.where(a + s > 0, 2 * (1 - a * s), total)
+        return jnp.where(lower < upper, top, 0) / jnp.where(a + s > 0, total, 2)
 
-    move = solve(middle)
+    move = solve(middle, upper / 2 - lower / 2)
     for _ in range(_REFINEMENTS if exact else 0):
-        move = solve(x + move)
-    return jnp.where(lower < upper, move, 0)
+        move = solve(x + move, jnp.where(from_below, upper - x - move, x + move - lower))
+    return move

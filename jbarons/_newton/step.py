@@ -5,9 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import reciprocal, select
+from jbarons._barriers.arrays import reciprocal
 from jbarons._barriers.barrier import Barrier, Landmark, Margins, Point
-from jbarons._barriers.reductions import reduce_all
+from jbarons._barriers.reductions import reduce_all, together
 from jbarons._newton.potential import Potential
 from jbarons._newton.trial import Trial, Verdict, duality_gap, judge, measure
 
@@ -69,7 +69,7 @@ class Task(NamedTuple):
 
 
 def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Search:
-    """Tries one step, after `steps` others, and keeps it if it is inside and has not overshot.
+    """Takes one step, after `steps` others. Unless it is `accepted`, the caller must undo it.
 
     A careful step measures the way to the boundary first. The trial's slacks are computed afresh
     either way, so that no error is carried from point to point.
@@ -82,23 +82,22 @@ def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Sea
         limit = _TO_BOUNDARY * barrier.longest_step(x, direction)
         trial = trial._replace(length=jnp.minimum(trial.length, limit))
     target = barrier.restore(x + trial.length * direction, state.landmark)
-    point = barrier.evaluate(target, state.point.weights)
+    point = barrier.evaluate(jnp.where(task.active, target, x), state.point.weights)
     staleness = barrier.staleness(state.landmark, point)
 
     seen = measure(barrier, potential, state, trial, point, staleness)
     verdict = judge(barrier, trial, seen, task.tolerance, steps)
-    accepted = verdict.acceptable & task.active
     length = _calibrate(state.length, trial, seen.descent, verdict, careful)
-    moved = state._replace(point=point, staleness=staleness)
+    idle = ~task.active & (seen.rounding < 1)
+    accepted = verdict.acceptable & task.active
+    length = jnp.where(task.active, length, state.length)
     return Search(
-        state=select(accepted, moved, state)._replace(
-            length=jnp.where(task.active, length, state.length)
-        ),
+        state=state._replace(point=point, staleness=staleness, length=length),
         steps=steps + 1,
         gap=jnp.where(accepted, duality_gap(barrier, trial, seen), jnp.inf),
         rounding=seen.rounding,
-        accepted=accepted,
-        centered=verdict.centered | ~task.active,
+        accepted=accepted | idle,
+        centered=(verdict.centered & task.active) | idle,
         stale=verdict.stale,
     )
 
@@ -113,9 +112,10 @@ def _plan(
     )
     inverse = reciprocal(square)
     curvature = jnp.maximum(1 + excess * inverse, 1 / _MAX_LENGTH)
-    return Trial(
-        direction, state.length / curvature, curvature, square, quadratic, mismatch * inverse
+    length, curvature, mismatch = together(
+        (state.length / curvature, curvature, mismatch * inverse)
     )
+    return Trial(direction, length, curvature, square, quadratic, mismatch)
 
 
 def _calibrate(

@@ -65,13 +65,18 @@ def land(
     return Landing(update, miss, share <= epsilon(target))
 
 
-def search(barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments) -> Landing:
-    """The update to the point nearest `target`, towards the centre, that rounding allows."""
-    # A far facet puts the centre far away, so the first tries are measured by the target's size.
-    span = largest(jnp.abs(barrier.center - target))
-    least = 2.0**-_HALVINGS * jnp.fmin(1, largest(jnp.abs(params), jnp.abs(target)) / span)
+def search(
+    first: Landing, context: tuple[Barrier, jax.Array, jax.Array], segments: Segments
+) -> Landing:
+    """After `first` has missed, the update nearest the target, towards the centre, that does not."""
+    barrier, params, target = context
 
     def attempt(carry: tuple) -> tuple:
+        # A far facet puts the centre far away, so the first tries go by the target's size.
+        span, size = reduce_all(
+            maxima=[[jnp.abs(barrier.center - target)], [jnp.abs(params), jnp.abs(target)]]
+        )
+        least = 2.0**-_HALVINGS * jnp.fmin(1, size / span)
         # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
         _, share, extra = carry
         aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
@@ -80,15 +85,14 @@ def search(barrier: Barrier, params: jax.Array, target: jax.Array, segments: Seg
         share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + (share == 1)
         return landing, share, extra
 
-    zero = jnp.zeros_like(span)
-    start = Landing(jnp.zeros_like(target), zero, zero > 0), zero, zero
+    start = first, jnp.zeros_like(first.miss), jnp.zeros_like(first.miss)
     return while_loop(lambda c: ~c[0].inside & (c[2] < 3), attempt, start, (params, target))[0]
 
 
 def land_in_box(
     barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments
 ) -> Landing:
-    """In a box no search is needed: each coordinate keeps its own rounding error from its bounds."""
+    """A box needs no search: each coordinate keeps its own rounding error from its bounds."""
     lower, upper = bounds(barrier)
     eps, tiny = (_spread(segments, name, target.dtype) for name in ("eps", "tiny"))
     margin = eps * (jnp.abs(target) + jnp.abs(target - params)) + 2 * tiny

@@ -3,6 +3,7 @@
 `begin` and `end` have no branch. Between them `complete` runs only if `begin` left it work.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -96,9 +97,7 @@ def begin(
         if state.solver is not None:
             solver = jax.lax.stop_gradient(state.solver)
             attempt = proximal.attempt(barrier, solver, *plan, rule.method)
-            target, size = attempt.search.state.point.x, attempt.search.state.margins.size
-            landed = landing.land(barrier, params, target, size, setting.segments)
-            return Begun(memory, plan, notes, Pending(attempt, landed))
+            return Begun(memory, plan, notes, _landed(setting, barrier, attempt, params))
         plan = proximal.solve_separable(barrier, *plan, rule.method)
     assert isinstance(plan, Outcome)
     if barrier.separable:
@@ -116,8 +115,16 @@ def complete(
         target = plan.x
     else:
         attempt = proximal.complete(barrier, attempt, plan.potential, plan.moving, method)
-        target = attempt.search.state.point.x
-    return Pending(attempt, landing.search(barrier, params, target, setting.segments))
+        pending, target = _landed(setting, barrier, attempt, params), attempt.search.state.point.x
+    search = functools.partial(landing.search, segments=setting.segments)
+    first, context = pending.landing, (barrier, params, target)
+    return Pending(attempt, lazy_cond(~first.inside, search, first, context))
+
+
+def _landed(setting: Setting, barrier: Barrier, attempt: Attempt, params: jax.Array) -> Pending:
+    state = attempt.search.state
+    landed = landing.land(barrier, params, state.point.x, state.margins.size, setting.segments)
+    return Pending(attempt, landed)
 
 
 def complete_if_needed(

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.reductions import together
 from jbarons._newton import proximal
 from jbarons._newton.lanes import lazy_cond
 from jbarons._optimizers import climbing, round
@@ -113,6 +114,9 @@ def update(
         coordinates=layout.coordinates(coordinates),
         blocks=states,
     )
+    state = together(state._replace(format=None, trend=None))._replace(
+        format=state.format, trend=trend
+    )
     pairs = zip(jax.tree.leaves(layout.trees(steps)), given.params, strict=True)
     return [step.astype(jnp.result_type(param)) for step, param in pairs], state
 
@@ -137,8 +141,9 @@ def _complete(
 
     held = {i: jax.lax.stop_gradient((begun[i].plan, vectors[i].params)) for i in waiting}
     context = {i: (barriers[i], *held[i]) for i in waiting}
-    needed = _most([pending.unfinished for pending in waiting.values()])
-    done = lazy_cond(needed, branch, waiting, context)
+    needed = _most([pending.unfinished for pending in waiting.values()]).astype(jnp.int32)
+    needed, waiting = together((needed, waiting))
+    done = lazy_cond(needed > 0, branch, waiting, context)
     return [work._replace(pending=done.get(i)) for i, work in enumerate(begun)]
 
 
