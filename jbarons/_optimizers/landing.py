@@ -82,7 +82,7 @@ def search(
         aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
         update, point = _apply(params, aim, segments)
         landing = Landing(update, largest(jnp.abs(point - target)), barrier.blur(point) < 1)
-        share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + (share == 1)
+        share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + jnp.floor(share)
         return landing, share, extra
 
     start = first, jnp.zeros_like(first.miss), jnp.zeros_like(first.miss)
