@@ -60,6 +60,10 @@ class Form:
         """How far x is from each equality."""
         raise NotImplementedError
 
+    def magnitude(self, size: jax.Array) -> jax.Array:
+        """The sum of the sizes of each equality's terms, at a point of this size."""
+        raise NotImplementedError
+
     def equations(self, size: int) -> tuple[Any, np.ndarray]:
         """The equalities as a host matrix and its right-hand side."""
         raise NotImplementedError
@@ -81,6 +85,11 @@ class _WithEqualities(Form):
         if self.equalities is None:
             return jnp.zeros(0, x.dtype)
         return jnp.sum(self.equalities.matrix * x, axis=1) - self.equalities.target
+
+    def magnitude(self, size: jax.Array) -> jax.Array:
+        if self.equalities is None:
+            return jnp.zeros(0, size.dtype)
+        return dot(jnp.abs(self.equalities.matrix), size) + jnp.abs(self.equalities.target)
 
     def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         return x if self.equalities is None else x - dot(self.residual(x), self.equalities.inverse)
@@ -218,6 +227,10 @@ class Spectral(Form):
     def residual(self, x: jax.Array) -> jax.Array:
         square = x.reshape(self.term.n, self.term.n)
         return jnp.append((square - square.T).ravel(), jnp.trace(square) - 1)
+
+    def magnitude(self, size: jax.Array) -> jax.Array:
+        square = size.reshape(self.term.n, self.term.n)
+        return jnp.append((square + square.T).ravel(), jnp.trace(square) + 1)
 
     def equations(self, size: int) -> tuple[Any, np.ndarray]:
         n, identity = self.term.n, sparse.eye_array(size, format="csr")

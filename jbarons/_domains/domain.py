@@ -11,7 +11,9 @@ import numpy as np
 
 from jbarons._barriers.arrays import cast, pytree, static
 from jbarons._barriers.barrier import Barrier
-from jbarons._domains.host import double
+from jbarons._domains.host import EXACT, Precision, double
+
+_ROUNDINGS = 16  # By how many epsilons of its terms' sizes a point may miss an equality.
 
 
 @pytree
@@ -37,6 +39,7 @@ class Domain:
     dim: int = static()
     kind: str = static()
     _axis: int | None = static(default=None)
+    _precision: Precision = EXACT
 
     @property
     def center(self) -> jax.Array:
@@ -72,12 +75,14 @@ class Domain:
         return self._judge(_residual, x)
 
     def contains(self, x: Any) -> np.ndarray:
-        """Whether x is strictly inside, and on the equalities to the rounding of its dtype."""
+        """Whether x is strictly inside, and on each equality to the rounding of its own terms."""
         x = np.asarray(x)
         eps = float(jnp.finfo(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float).eps)
-        return (self.violation(x) < 0) & (self._judge(_displacement, x) <= 32 * eps)
+        return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= _ROUNDINGS * eps)
 
     def _judge(self, measure: Callable, x: Any) -> np.ndarray:
+        if np.iscomplexobj(x):
+            raise ValueError("x is complex, but a set holds real points: pass x.real or abs(x)")
         points = np.asarray(x, np.float64)
         if self._axis is not None:
             points = np.moveaxis(points, self._axis, -1)
@@ -106,8 +111,14 @@ def _residual(barrier: Barrier, x: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _displacement(barrier: Barrier, x: jax.Array) -> jax.Array:
-    return jnp.max(jnp.abs(barrier.restore(x) - x) / (jnp.abs(x) + barrier.grain))
+def _relative_residual(barrier: Barrier, x: jax.Array) -> jax.Array:
+    # A coordinate near 0 keeps the rounding error of the larger number that an update cancelled.
+    size = jnp.abs(x) + jnp.minimum(barrier.grain, jnp.max(jnp.abs(x)))
+    fixed = jnp.where(barrier.scale > 0, 0, x - barrier.center)
+    errors = jnp.abs(jnp.append(barrier.form.residual(x), fixed))
+    return jnp.max(
+        jnp.where(errors == 0, 0, errors / jnp.append(barrier.form.magnitude(size), size))
+    )
 
 
 def per_row(domain: Domain, axis: int = -1) -> Domain:

@@ -6,22 +6,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jbarons._barriers.laplacian import Laplacian, incidence
-from jbarons._barriers.linear import Bounds
 from jbarons._domains import host
 from jbarons._domains.assemble import assemble
 from jbarons._domains.domain import Domain
-from jbarons._domains.host import EmptySetError, constant
-from jbarons._domains.simple import closed_form
-from jbarons._domains.system import unconstrained
+from jbarons._domains.host import EmptySetError, Precision
+from jbarons._domains.system import LinearSystem, unconstrained
 
 
 def flows(edges: Any, supply: Any, capacity: Any = np.inf) -> Domain:
-    """The flows along directed edges that meet `supply`, at O(edges + nodes²) a step.
+    """The flows along directed edges that meet `supply`. A large network is kept sparse.
 
     Args:
         edges: Each edge's tail and head, numbered from 0. Shape (m, 2).
-        supply: Each node's outflow less its inflow. It sums to 0.
+        supply: Each node's outflow less its inflow. It sums to 0, to its dtype's rounding.
         capacity: A limit for all edges, or one for each. A cycle without one is unbounded.
 
     Example:
@@ -29,6 +26,7 @@ def flows(edges: Any, supply: Any, capacity: Any = np.inf) -> Domain:
         >>> routes.center.tolist()
         [0.5, 0.5]
     """
+    given = supply, capacity
     ends, supply = host.real_array(edges, "edges"), host.real_array(supply, "supply")
     capacity = host.real_array(capacity, "capacity", infinite=True)
     if ends.ndim != 2 or ends.shape[1] != 2 or not ends.size or supply.ndim != 1:
@@ -42,22 +40,15 @@ def flows(edges: Any, supply: Any, capacity: Any = np.inf) -> Domain:
         )
     if capacity.shape not in ((), ends.shape[:1]) or np.any(capacity < 0):
         raise ValueError(f"capacity must be one number or {len(ends)}, and none negative")
-    host.check_entries(len(supply) ** 2, "The graph's Laplacian")
-    tails, heads = ends.T.astype(np.int32)
-    matrix = incidence(tails, heads, len(supply))
-    matrix.eliminate_zeros()
-    system = unconstrained(len(ends))._replace(
-        A_eq=matrix, b_eq=supply, lower=np.zeros(len(ends)), upper=capacity + np.zeros(len(ends))
-    )
+    precision = Precision(sides=host.rounding_error(*given))
+    system = _network(*ends.T.astype(np.int32), supply, capacity)
     try:
-        domain = assemble(system, (), ends.shape[:1], "flows", dense=False)
+        return assemble(system, (), ends.shape[:1], "flows", precision=precision)
     except EmptySetError:
         raise EmptySetError(
             f"The set of flows is empty: supply sums to {supply.sum():g} and must sum to 0, and "
             "the edges and capacities must be able to carry it"
         ) from None
-    form = _laplacian(tails, heads, supply, domain._barrier.scale)
-    return dataclasses.replace(domain, _barrier=dataclasses.replace(domain._barrier, form=form))
 
 
 def doubly_stochastic(n: int) -> Domain:
@@ -70,18 +61,22 @@ def doubly_stochastic(n: int) -> Domain:
     n = host.positive_integer(n, "n")
     host.check_entries(4 * n * n, "The Hessian")
     rows, columns = np.indices((n, n), np.int32).reshape(2, -1)
-    center = constant(1 / n, n * n)
-    form = _laplacian(rows, n + columns, np.repeat([1.0, -1.0], n), center)
-    term = Bounds(constant(0, n * n), constant(np.inf, n * n))
-    barrier = closed_form(term, form, center, center, constant(1, n * n), constant(3 / n, n * n))
-    return Domain(barrier, (n, n), (n - 1) ** 2, "doubly_stochastic")
+    system = _network(rows, n + columns, np.repeat([1.0, -1.0], n), np.inf)
+    center = np.full(n * n, 1 / n)
+    domain = assemble(system, (), (n, n), "doubly_stochastic", guess=center, unit=center)
+    barrier = dataclasses.replace(domain._barrier, diameter=np.ones(n * n))
+    return dataclasses.replace(domain, _barrier=barrier)
 
 
-def _laplacian(
-    tails: np.ndarray, heads: np.ndarray, supply: np.ndarray, scale: np.ndarray
-) -> Laplacian:
-    conductance = (scale / (scale.max() or 1)) ** 2
-    matrix = incidence(tails, heads, len(supply))
-    laplacian = (matrix @ sparse.diags_array(conductance) @ matrix.T).toarray()
-    resistance = np.linalg.pinv(laplacian, rtol=1e-13, hermitian=True)
-    return Laplacian(tails, heads, supply, conductance, resistance)
+def _network(
+    tails: np.ndarray, heads: np.ndarray, supply: np.ndarray, capacity: Any
+) -> LinearSystem:
+    """Each node's outflow less its inflow is its supply."""
+    count = len(tails)
+    index = np.concatenate([tails, heads]), np.tile(np.arange(count), 2)
+    matrix = sparse.csr_array((np.repeat([1.0, -1.0], count), index), (len(supply), count))
+    matrix.eliminate_zeros()
+    zeros = np.zeros(count)
+    return unconstrained(count)._replace(
+        A_eq=matrix, b_eq=supply, lower=zeros, upper=capacity + zeros
+    )

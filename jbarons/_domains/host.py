@@ -1,21 +1,52 @@
 """Input checks, size limits and float64 evaluation for the work done on the host."""
 
 import contextlib
+import logging
 import numbers
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jbarons._compat import enable_x64, host_device
 
 MAX_ENTRIES = 10**8
 MAX_DENSE_VARIABLES = 5000
 
+logger = logging.getLogger("jbarons")
+
 
 class EmptySetError(ValueError):
     """The constraints leave no point inside."""
+
+
+class Precision(NamedTuple):
+    """The relative rounding error of a set's data: of its matrices, and of its sides and bounds."""
+
+    matrix: Any = np.finfo(np.float64).eps
+    sides: Any = np.finfo(np.float64).eps
+
+
+EXACT = Precision()
+
+
+def rounding_error(*values: Any) -> np.float64:
+    """The epsilon of the narrowest dtype among the user's arrays. Small whole numbers are exact."""
+    worst = np.finfo(np.float64).eps
+    for value in values:
+        if isinstance(value, list | tuple):  # One narrow entry is enough, and NumPy would widen it.
+            parts = (part for part in value if type(part) not in (int, float, type(None)))
+            worst = max(worst, rounding_error(*parts))
+            continue
+        array = np.asarray(value.tocoo().data if sparse.issparse(value) else value)
+        if jnp.issubdtype(array.dtype, jnp.floating) and array.dtype.itemsize < 8:
+            eps, finite = float(jnp.finfo(array.dtype).eps), array[np.isfinite(array)].astype(float)
+            if np.any((finite % 1 != 0) | (np.abs(finite) * eps > 2)):
+                worst = max(worst, np.float64(eps))
+    return worst
 
 
 @contextlib.contextmanager

@@ -8,7 +8,7 @@ import numpy as np
 from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._domains.assemble import assemble
 from jbarons._domains.domain import Domain
-from jbarons._domains.host import EmptySetError
+from jbarons._domains.host import EmptySetError, Precision
 from jbarons._domains.simple import box, widen
 from jbarons._domains.system import LINEAR_TERMS, combine, linear_part
 
@@ -53,6 +53,7 @@ def intersect(*domains: Domain) -> Domain:
                 "intersect" if curved else "polytope",
                 guess=guess,
                 unit=np.where(scales.min(axis=0) > 0, scales.min(axis=0), 1),
+                precision=Precision(*np.max([part._precision for part in parts], axis=0)),
                 lewis=bool(exponents),
                 p=max(exponents, default=None),
             )

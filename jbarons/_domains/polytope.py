@@ -3,11 +3,11 @@
 from typing import Any
 
 from jbarons._domains.assemble import assemble
-from jbarons._domains.degeneracy import name_conflict
+from jbarons._domains.conflict import name_conflict
 from jbarons._domains.domain import Domain
-from jbarons._domains.host import EmptySetError, positive_number
-from jbarons._domains.presolve import typical_sizes
-from jbarons._domains.system import parse
+from jbarons._domains.host import EmptySetError, Precision, positive_number, rounding_error
+from jbarons._domains.stages.parse import parse
+from jbarons._domains.stages.scaling import typical_sizes
 
 
 def polytope(
@@ -23,8 +23,10 @@ def polytope(
     """The x with ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq`` and x within `bounds`.
 
     Matrices are lists, NumPy or JAX arrays, or scipy.sparse. Rows may be zero, repeated, dependent
-    or badly scaled. Inequalities that can only hold with equality become equalities. If every
-    variable has a bound and there are few rows, a round costs O(rows·d).
+    or badly scaled. Inequalities that can only hold with equality become equalities, and data
+    that agree to the rounding of their own dtype are consistent. The Hessian is kept dense, as a
+    diagonal plus a few rows, or sparse, whichever makes a round cheapest. The logger ``"jbarons"``
+    reports each stage of the set-up at the level INFO.
 
     Args:
         A_ub: Shape (m, d).
@@ -38,7 +40,7 @@ def polytope(
 
     Raises:
         ValueError: The set is empty, the input holds NaN or disagrees in shape, or the problem is
-            past the size limit: 1e8 matrix entries, and 5000 variables unless all have a bound.
+            past the size limit: a sparse factorisation of 1e8 products, or else 1e8 dense entries.
 
     Example:
         >>> triangle = jbarons.polytope([[1, 1]], [3], bounds=(0, None))
@@ -51,8 +53,12 @@ def polytope(
         raise ValueError(f"p must be above 2 and needs barrier='lee_sidford', got p={p}")
     system = parse(A_ub, b_ub, A_eq, b_eq, bounds)
     unit = typical_sizes(system)
+    precision = Precision(rounding_error(A_ub, A_eq), rounding_error(b_ub, b_eq, bounds))
+    lewis = barrier != "log"
     try:
-        return assemble(system, (), unit.shape, "polytope", unit=unit, lewis=barrier != "log", p=p)
+        return assemble(
+            system, (), unit.shape, "polytope", unit=unit, precision=precision, lewis=lewis, p=p
+        )
     except EmptySetError:
         raise EmptySetError(
             f"The polytope is empty: no point satisfies {name_conflict(system, unit)}. "

@@ -7,6 +7,7 @@ import numpy as np
 
 from jbarons._barriers.term import Affine, Term
 from jbarons._domains.host import double
+from jbarons._domains.stages.scaling import times_rows
 
 
 class Interval(NamedTuple):
@@ -24,10 +25,6 @@ class Interval(NamedTuple):
 
     def root(self, y: np.ndarray) -> tuple[Any, Any]:
         return self.weights**0.5 * np.hypot(1 / (self.upper - y), 1 / (y - self.lower)), None
-
-    def inner_point(self, y: np.ndarray) -> np.ndarray:
-        """A point inside. Only rows need one: the search starts within the bounds."""
-        return np.maximum(y, max(1.0, -y.min()))
 
 
 class Curved(NamedTuple):
@@ -59,7 +56,7 @@ class Piece(NamedTuple):
     """`oracle` applied to matrix·x + offset. No matrix means the identity."""
 
     oracle: Interval | Curved
-    matrix: np.ndarray | None = None
+    matrix: Any = None
     offset: Any = 0.0
 
     def push(self, x: np.ndarray) -> np.ndarray:
@@ -80,17 +77,17 @@ def curved_piece(term: Term) -> Piece:
     return Piece(Curved(term))
 
 
-def stack_roots(pieces: list[Piece], roots: list, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The pieces' summed Hessian as diag(diagonal)² + rowsᵀ·rows."""
-    total, blocks = np.zeros(size), [np.zeros((0, size))]
+def stack_roots(pieces: list[Piece], roots: list, size: int) -> tuple[np.ndarray, list]:
+    """The pieces' summed Hessian as diag(diagonal)² + Σ rowsᵀ·rows, for some blocks of rows."""
+    total, blocks = np.zeros(size), []
     for piece, (diagonal, rows) in zip(pieces, roots, strict=True):
         if diagonal is not None and piece.matrix is None:
             total = np.hypot(total, diagonal)
         elif diagonal is not None:
-            blocks.append(diagonal[:, None] * piece.matrix)
+            blocks.append(times_rows(diagonal, piece.matrix))
         if rows is not None:
             blocks.append(piece.pull(rows))
-    return total, np.concatenate(blocks)
+    return total, blocks
 
 
 def hessian_product(root: tuple[Any, Any], v: np.ndarray) -> np.ndarray:

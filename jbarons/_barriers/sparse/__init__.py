@@ -1,0 +1,1 @@
+"""Sparse rows, and their Hessian factored in plain JAX."""

@@ -1,0 +1,154 @@
+"""The sparse Cholesky factorisation of B·Bᵀ + S², in plain JAX.
+
+The host has ordered the rows in levels that can each be eliminated at once, and listed every
+product that this takes. What the levels leave, the top, is factored as a dense matrix. The result
+is a matrix F with F·(B·Bᵀ + S²)·Fᵀ = I, as a product of a few sparse stages, so that a solve has
+no loop. Schur complements are kept in extended precision, which makes F about as good as a QR
+factorisation's: its error grows with the condition number of B, not with the square.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
+
+from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
+from jbarons._barriers.sparse import extended
+from jbarons._barriers.sparse.rows import gather, scatter
+
+# The workspace starts with three constants. Updates that only pad a chunk go to the first.
+ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
+_ATTEMPTS = 5
+_SHIFT_GROWTH = 16.0
+
+
+class Stage(NamedTuple):
+    """The step v[rows] += multipliers·v[columns] of a solve.
+
+    The multipliers are −workspace[slots]/workspace[pivots].
+    """
+
+    rows: Data
+    columns: Data
+    slots: Data
+    pivots: Data
+
+
+@pytree
+class Schedule:
+    """The index lists of a factorisation. Rows are numbered in the order of elimination.
+
+    The workspace holds the constants, B's entries, the pivots of the `low` rows that are not in
+    the top, `fill` further entries, and the lower triangle of the top in a square.
+
+    Attributes:
+        updates: Shape (chunks, 4, length). With (t, a, b, p) a column of a chunk,
+            workspace[t] −= workspace[a]·workspace[b]/workspace[p]. A chunk reads nothing that it
+            writes.
+    """
+
+    updates: Data
+    stages: tuple[Stage, ...]
+    low: int = static()
+    fill: int = static()
+    top: int = static()
+
+
+class Inverse(NamedTuple):
+    """F: the stages' multipliers, then the roots of the inverse pivots, then a dense triangle."""
+
+    multipliers: tuple[jax.Array, ...]
+    scales: jax.Array
+    top: jax.Array
+
+
+def least_shift(like: Data) -> float:
+    """What is added to a unit diagonal, to stay clear of the error of extended precision."""
+    return 2 * epsilon(like) ** 1.5
+
+
+def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: Data) -> Inverse:
+    """F for B·Bᵀ + diag(diagonal)² + shift·I. No row of [B, diag(diagonal)] is longer than 1.
+
+    An attempt that rounding spoils is repeated with a larger shift.
+    """
+    low, top = schedule.low, schedule.top
+    first = CONSTANTS + entries.size
+    corner = first + low + schedule.fill
+    pivots = jnp.concatenate([first + jnp.arange(low), corner + (top + 1) * jnp.arange(top)])
+    known = jnp.concatenate([jnp.array([0, 1, -1], entries.dtype), entries])
+    squares = extended.summable(extended.product(*[extended.halves(diagonal)] * 2))
+
+    def attempt(carry: tuple) -> tuple:
+        _, _, tries = carry
+        boost = _SHIFT_GROWTH**tries
+        work = jnp.pad(known[:, None], ((0, corner + top * top - first), (0, 1)))
+        work = scatter(work, pivots, jnp.stack([squares[0], squares[1] + boost * shift], axis=1))
+        work = jax.lax.scan(_update, work, schedule.updates)[0]
+        values = work[:corner, 0] + work[:corner, 1]
+        own = values[first : first + low]
+        multipliers = tuple(
+            -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
+        )
+        square = work[corner:].T.reshape(2, top, top)
+        dense = _invert_top(square + jnp.tril(square, -1).mT, boost)
+        sound = jnp.all(own > boost * shift / 2) & jnp.all(jnp.isfinite(dense))
+        return Inverse(multipliers, jax.lax.rsqrt(own), dense), sound, tries + 1
+
+    zero = 0 * (entries.sum() + diagonal.sum())
+    blank = Inverse(
+        tuple(jnp.full(stage.slots.shape, zero) for stage in schedule.stages),
+        jnp.full(low, zero),
+        jnp.full((top, top), zero),
+    )
+    start = blank, zero != 0, zero
+    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start)[0]
+
+
+def _update(work: jax.Array, chunk: jax.Array) -> tuple[jax.Array, None]:
+    terms = extended.eliminated(*(tuple(gather(work, index).T) for index in chunk[1:]))
+    return scatter(work, chunk[0], -jnp.stack(terms, axis=1)), None
+
+
+def _invert_top(matrix: jax.Array, boost: jax.Array) -> jax.Array:
+    """The inverse of a Cholesky factor of matrix[0] + matrix[1].
+
+    Where a pivot is too small to trust, what the factor has missed is found in extended precision.
+    Seen through that factor the matrix is well conditioned, and is factored once more.
+    """
+    eps, info = epsilon(matrix), jnp.finfo(matrix.dtype)
+    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+    unit = jax.lax.reduce_precision(jax.lax.rsqrt(jnp.diag(matrix.sum(axis=0))), info.nexp, 0) / 2
+    high, low = matrix * unit * unit[:, None]
+    shift = 4 * eps * boost**0.5
+    lower = jax.lax.linalg.cholesky(high + low + shift * identity, symmetrize_input=False)
+    inverse = solve_triangular(lower, identity, lower=True)
+
+    def correct() -> jax.Array:
+        coarse, fine = extended.on_grid(lower, 2.0 ** -(info.nmant // 2 + 1))
+        cross = dot(fine, (coarse + fine / 2).T)
+        missed = (high - dot(coarse, coarse.T)) + (low - cross - cross.T)
+        seen = dot(dot(inverse, missed), inverse.T) + (1 + eps**0.5 / 8 * boost) * identity
+        return solve_triangular(jnp.linalg.cholesky(seen), inverse, lower=True)
+
+    # A row's squared length is at most the inverse of the least eigenvalue, and seldom far less.
+    doubtful = shift * jnp.max(jnp.sum(inverse**2, axis=1)) > 1e-3
+    return jax.lax.cond(doubtful, correct, lambda: inverse) * unit
+
+
+def forward(schedule: Schedule, inverse: Inverse, v: jax.Array) -> jax.Array:
+    """F·v."""
+    for stage, multipliers in zip(schedule.stages, inverse.multipliers, strict=True):
+        v = scatter(v, stage.rows, multipliers * gather(v, stage.columns))
+    low = schedule.low
+    return jnp.concatenate([inverse.scales * v[:low], dot(inverse.top, v[low:])])
+
+
+def backward(schedule: Schedule, inverse: Inverse, v: jax.Array) -> jax.Array:
+    """Fᵀ·v."""
+    low = schedule.low
+    v = jnp.concatenate([inverse.scales * v[:low], dot(v[low:], inverse.top)])
+    for stage, multipliers in zip(schedule.stages[::-1], inverse.multipliers[::-1], strict=True):
+        v = scatter(v, stage.columns, multipliers * gather(v, stage.rows))
+    return v

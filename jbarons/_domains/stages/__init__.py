@@ -1,0 +1,1 @@
+"""The stages of set-up, which `assemble` runs in a line."""

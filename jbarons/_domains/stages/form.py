@@ -1,0 +1,104 @@
+"""Gives a centred set its terms, its form, and the sizes that the optimizers need."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Dense, Equalities, Form, LowRank
+from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._barriers.linear import Rows
+from jbarons._barriers.sparse import cholesky
+from jbarons._barriers.sparse.form import Sparse
+from jbarons._barriers.sparse.rows import Constraints, SparseRows
+from jbarons._barriers.term import Term
+from jbarons._domains.stages.center import Centered, free_bounds
+from jbarons._domains.stages.cost import refresh_cost
+from jbarons._domains.stages.factored import Factored
+from jbarons._domains.stages.metrics import DenseMetric, Metric, SparseMetric, dense_equalities
+from jbarons._domains.stages.presolve import Reduced
+from jbarons._domains.system import LinearSystem, bounds_as_rows
+
+_TINY = 1e-30
+
+
+def make_barrier(
+    reduced: Reduced,
+    curved: Sequence[Term],
+    centered: Centered,
+    rank: int,
+    lewis: tuple[LeeSidford, np.ndarray] | None = None,
+) -> Barrier:
+    """The barrier in the form of the centre's metric.
+
+    `lewis` is a Lee–Sidford term and its weights, to stand for the linear constraints.
+    """
+    system, (x, objective, metric) = reduced.system, centered
+    terms = [*_linear_terms(system, metric), *curved] or [free_bounds(system)]
+    nu = max(1.0, sum(float(term.nu) for term in terms))
+    bounded, scale = not objective.pull, metric.scale()
+    diameter = _diameter(system, x, metric, scale, nu, not curved) if bounded else np.inf
+    diameter = np.minimum(diameter, system.upper - system.lower)
+    weights = np.ones(1)
+    if lewis is not None:
+        terms, weights = [lewis[0], *curved], lewis[1]
+        nu = sum(float(term.nu) for term in terms)
+
+    form: Form
+    if isinstance(metric, SparseMetric):
+        form, noise = _sparse_form(reduced, metric), np.zeros_like(x)
+    else:
+        # A variable that is far from its bounds can take up the rounding of its large terms.
+        room = np.clip(np.minimum(x - system.lower, system.upper - x), scale, scale + np.abs(x))
+        equalities = dense_equalities(reduced, room)
+        dense = isinstance(metric, DenseMetric)
+        form = Dense(metric.basis, equalities) if dense else LowRank(equalities, rank)
+        noise = _noise(np.abs(x) + scale, equalities)
+    grain = np.maximum((scale + noise) / 4, _TINY)
+    return Barrier(tuple(terms), form, x, scale, grain, diameter, weights, np.float64(nu), bounded)
+
+
+def _linear_terms(system: LinearSystem, metric: Metric) -> list[Term]:
+    terms: list[Term] = []
+    if len(system.b_ub) and isinstance(metric, SparseMetric):
+        terms.append(SparseRows(Constraints.of(system.A_ub, system.b_ub)))
+    elif len(system.b_ub):
+        terms.append(Rows(system.A_ub.toarray(), system.b_ub, not isinstance(metric, DenseMetric)))
+    bounds = free_bounds(system)
+    return [*terms, bounds] if bounds.nu else terms
+
+
+def _sparse_form(reduced: Reduced, metric: SparseMetric) -> Sparse:
+    pattern, (entries, slacks) = metric.pattern, metric.numbers
+    equalities = Constraints.of(reduced.system.A_eq, reduced.system.b_eq)
+    central = metric.factored
+    if central.inverse.delicate:  # The stored factor must serve float32 too.
+        shift = cholesky.least_shift(np.zeros(0, np.float32))
+        central = Factored.of(pattern, entries, metric.widths, slacks, shift, delicate=True)
+    independent = reduced.independent.astype(np.float64)
+    return Sparse(pattern, equalities, independent, central.for_device(), refresh_cost(pattern))
+
+
+def _diameter(
+    system: LinearSystem, x: np.ndarray, metric: Metric, scale: np.ndarray, nu: float, linear: bool
+) -> np.ndarray:
+    """An upper bound on each coordinate's range over a set with the centre x."""
+    if isinstance(metric, SparseMetric):
+        # The scale is an estimate, with one chance in 10¹⁰ of being under a third of the truth.
+        scale = np.minimum(3 * scale, metric.widths)
+    if not isinstance(metric, DenseMetric) or not linear:
+        # The set lies within its Dikin ellipsoid at the centre, blown up by ν + 2√ν.
+        return 2.1 * (nu + 2 * nu**0.5) * scale
+    # A coordinate is a combination of the slacks, each taken relative to the centre's. Those are
+    # positive and sum to ν all over the set.
+    matrix, limit = bounds_as_rows(system)[:2]
+    coefficients = (matrix @ metric.basis / (limit - matrix @ x)[:, None]) @ metric.basis.T
+    return 1.05 * nu * np.ptp(coefficients, axis=0)
+
+
+def _noise(size: np.ndarray, equalities: Equalities | None) -> np.ndarray:
+    """How far restoring the equalities moves each coordinate, in epsilons."""
+    if equalities is None:
+        return np.zeros_like(size)
+    sums = np.abs(equalities.matrix) @ size
+    return np.linalg.norm(sums[:, None] * equalities.inverse, axis=0)
