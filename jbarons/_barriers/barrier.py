@@ -131,17 +131,18 @@ class Barrier:
         """Factors the Hessian of Φ + ½‖stiffness·x‖² at `point`."""
         site = Site(self.terms, point.x, point.weights, stiffness, self.scale)
         factor = self.form.factor(site, None if previous is None else previous.factor)
-        basis = factor[0] if isinstance(self.form, Dense) else None
-        marks = tuple(term.mark(point.x, point.weights, basis) for term in self.terms)
-        return Landmark(factor, marks)
+        return self._marked(factor, point)
 
     def central_landmark(self) -> Landmark:
-        """A landmark at the centre. A dense form has its factor ready."""
+        """A landmark at the centre. Its factor may be ready."""
         point = Point(self.center, self.center, self.weights)
-        if not isinstance(self.form, Dense):
+        if (stored := self.form.central_factor()) is None:
             return self.landmark(point, 0 * self.scale if self.bounded else reciprocal(self.scale))
-        basis = jnp.asarray(self.form.basis)
-        return Landmark((basis,), tuple(t.mark(point.x, point.weights, basis) for t in self.terms))
+        return self._marked(jax.tree.map(jnp.asarray, stored), point)
+
+    def _marked(self, factor: Factor, point: Point) -> Landmark:
+        basis = factor[0] if isinstance(self.form, Dense) else None
+        return Landmark(factor, tuple(t.mark(point.x, point.weights, basis) for t in self.terms))
 
     def adopt(self, landmark: Landmark) -> Landmark:
         """Another set's landmark, made fit to be the `previous` one of a refresh."""

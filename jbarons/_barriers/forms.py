@@ -15,8 +15,9 @@ from scipy import sparse
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.term import Term
+from jbarons._compat import while_loop
 
-Factor = tuple[jax.Array, ...]
+Factor = tuple[Any, ...]
 
 
 class Site(NamedTuple):
@@ -35,6 +36,10 @@ class Form:
     def refresh_cost(self) -> float:
         """A factorisation's cost in Newton steps. At 1 or less it is redone on every round."""
         return 0.0
+
+    def central_factor(self) -> Factor | None:
+        """The factor at the set's centre, if the set-up has left one."""
+        return None
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         raise NotImplementedError
@@ -110,6 +115,9 @@ class Dense(_WithEqualities):
     def refresh_cost(self) -> float:
         return max(2.0, self.basis.shape[-1] / 8)
 
+    def central_factor(self) -> Factor:
+        return (self.basis,)
+
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         # Near a facet the Hessian's condition number is far beyond float32. Seen through the
         # previous W it is small, so each factorisation corrects the one before.
@@ -135,7 +143,7 @@ class Dense(_WithEqualities):
             return jnp.where(jnp.all(jnp.isfinite(better)), better, basis), accurate, passes + 1
 
         start = (self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0]))
-        return (jax.lax.while_loop(lambda c: ~c[1] & (c[2] < 5), correct, start)[0],)
+        return (while_loop(lambda c: ~c[1] & (c[2] < 5), correct, start, (self, site))[0],)
 
     def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
         return dot(covector, factor[0])

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.arrays import Data, dot, pytree, sum_error
+from jbarons._compat import vary_like
 
 
 class Root(NamedTuple):
@@ -69,7 +70,8 @@ class Term:
             return jnp.where(outside(2**middle), ends.at[1].set(middle), ends.at[0].set(middle))
 
         # Newton steps are at most a few units long, so log₂ t is sought in [−60, 4].
-        return 2 ** jax.lax.fori_loop(0, 11, bisect, jnp.array([-60, 4], x.dtype))[0]
+        ends = vary_like(jnp.array([-60, 4], x.dtype), (self, x, direction))
+        return 2 ** jax.lax.fori_loop(0, 11, bisect, ends)[0]
 
     def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
         """The share of each slack that rounding could be. Below 1, x is surely inside."""

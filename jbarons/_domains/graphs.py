@@ -41,7 +41,7 @@ def flows(edges: Any, supply: Any, capacity: Any = np.inf) -> Domain:
     if capacity.shape not in ((), ends.shape[:1]) or np.any(capacity < 0):
         raise ValueError(f"capacity must be one number or {len(ends)}, and none negative")
     precision = Precision(sides=host.rounding_error(*given))
-    system = _network(*ends.T.astype(np.int32), supply, capacity)
+    system = _network(ends[:, 0].astype(np.int32), ends[:, 1].astype(np.int32), supply, capacity)
     try:
         return assemble(system, (), ends.shape[:1], "flows", precision=precision)
     except EmptySetError:

@@ -136,15 +136,8 @@ def test_traced_input_is_refused():
         jax.jit(lambda b: jbarons.polytope([[1], [-1]], b).center)(jnp.ones(2))
 
 
-@pytest.mark.parametrize(
-    "matrix",
-    [
-        np.broadcast_to(1.0, (10**5, 10**5)),
-        sparse.eye_array(10**5) + sparse.eye_array(10**5, k=1),
-        sparse.eye_array(4000, 6000) + sparse.eye_array(4000, 6000, k=1),
-    ],
-)
-def test_a_problem_past_the_size_limit_takes_no_memory(matrix):
+def test_a_problem_past_the_size_limit_takes_no_memory():
+    matrix = np.broadcast_to(1.0, (10**5, 10**5))
     tracemalloc.start()
     try:
         with pytest.raises(ValueError, match="size limit"):

@@ -16,6 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
+from jbarons._compat import while_loop
 
 # The workspace starts with three constants. Updates that only pad a chunk go to the first.
 ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
@@ -58,9 +59,9 @@ class Schedule:
 class Inverse(NamedTuple):
     """F: the stages' multipliers, then the roots of the inverse pivots, then a dense triangle."""
 
-    multipliers: tuple[jax.Array, ...]
-    scales: jax.Array
-    top: jax.Array
+    multipliers: tuple[Data, ...]
+    scales: Data
+    top: Data
 
 
 def least_shift(like: Data) -> float:
@@ -96,14 +97,14 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
         sound = jnp.all(own > boost * shift / 2) & jnp.all(jnp.isfinite(dense))
         return Inverse(multipliers, jax.lax.rsqrt(own), dense), sound, tries + 1
 
-    zero = 0 * (entries.sum() + diagonal.sum())
+    zero = jnp.zeros((), entries.dtype)
     blank = Inverse(
         tuple(jnp.full(stage.slots.shape, zero) for stage in schedule.stages),
         jnp.full(low, zero),
         jnp.full((top, top), zero),
     )
-    start = blank, zero != 0, zero
-    return jax.lax.while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start)[0]
+    start, inputs = (blank, zero != 0, zero), (schedule, entries, diagonal)
+    return while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start, inputs)[0]
 
 
 def _update(work: jax.Array, chunk: jax.Array) -> tuple[jax.Array, None]:

@@ -21,7 +21,7 @@ class Sparse(Form):
 
     Attributes:
         independent: 0 for an equality that the others imply, and otherwise 1.
-        central: The factor at the centre, for callers that have none.
+        central: The factor at the centre.
         cost: A factorisation's cost in Newton steps.
     """
 
@@ -33,6 +33,9 @@ class Sparse(Form):
 
     def refresh_cost(self) -> float:
         return self.cost
+
+    def central_factor(self) -> Factor:
+        return (self.central,)
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         x = site.x
@@ -48,39 +51,37 @@ class Sparse(Form):
         widest = epsilon(x) ** -0.25 * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
         widths = diagonal_widths(site._replace(terms=others))
         widths = jnp.where(widths > 0, jnp.minimum(widths, widest), widest)
-        return self.pattern.factor(
-            jnp.concatenate([*entries, self.equalities.entries]),
-            widths,
-            jnp.concatenate(slacks),
-            cholesky.least_shift(x),
-        )
+        numbers = jnp.concatenate([*entries, self.equalities.entries]), widths
+        return (self.pattern.factor(*numbers, jnp.concatenate(slacks), cholesky.least_shift(x)),)
 
-    def whiten(self, factor: Any, covector: jax.Array) -> jax.Array:
-        whitened = jnp.pad(factor.widths * covector, (0, factor.slacks.size))
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        (projector,) = factor
+        whitened = jnp.pad(projector.widths * covector, (0, projector.slacks.size))
         for _ in range(2):  # The normal part can be 10⁶ times the rest: one pass leaves too much.
-            whitened = self.pattern.project(factor, whitened)
+            whitened = self.pattern.project(projector, whitened)
         return whitened
 
-    def unwhiten(self, factor: Any, whitened: jax.Array) -> jax.Array:
-        return factor.widths * whitened[: factor.widths.size]
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        return factor[0].widths * whitened[: factor[0].widths.size]
 
-    def restore(self, x: jax.Array, factor: Any = None) -> jax.Array:
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         if not self.independent.size:
             return x
         if factor is None:  # x may be far away, and one pass leaves a share of the way.
-            return self.restore(self.restore(x, self.central), self.central)
-        excess = jnp.pad(self.residual(x), (factor.slacks.size - self.independent.size, 0))
-        move = self.pattern.solve(factor, factor.row_scales * self.pattern.place(excess))[0]
+            return self.restore(self.restore(x, (self.central,)), (self.central,))
+        (projector,) = factor
+        excess = jnp.pad(self.residual(x), (projector.slacks.size - self.independent.size, 0))
+        move = self.pattern.solve(projector, projector.row_scales * self.pattern.place(excess))[0]
         return x - self.unwhiten(factor, move)
 
-    def tangent(self, covector: jax.Array, factor: Any = None) -> jax.Array:
+    def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         if not self.independent.size:
             return covector
-        factor = self.central if factor is None else factor
-        whitened = jnp.pad(factor.widths * covector, (0, factor.slacks.size))
-        multipliers = self.pattern.solve(factor, self.pattern.image(factor, whitened))[1]
+        (projector,) = factor or (self.central,)
+        whitened = jnp.pad(projector.widths * covector, (0, projector.slacks.size))
+        multipliers = self.pattern.solve(projector, self.pattern.image(projector, whitened))[1]
         own = self.pattern.position[-self.independent.size :]
-        multipliers = gather(factor.row_scales * multipliers, own)
+        multipliers = gather(projector.row_scales * multipliers, own)
         return covector - self.equalities.combination(multipliers, covector)
 
     def residual(self, x: jax.Array) -> jax.Array:

@@ -22,12 +22,12 @@ class Projector(NamedTuple):
         basis: The Q of [F·V; I], where V holds the dense columns.
     """
 
-    widths: jax.Array
-    row_scales: jax.Array
-    entries: jax.Array
-    slacks: jax.Array
+    widths: Data
+    row_scales: Data
+    entries: Data
+    slacks: Data
     inverse: cholesky.Inverse
-    basis: jax.Array
+    basis: Data
 
 
 class Pattern(NamedTuple):

@@ -11,6 +11,7 @@ from jbarons._domains.host import EmptySetError
 from jbarons._domains.stages.cost import Layout
 from jbarons._domains.stages.metrics import Metric, first_metric
 from jbarons._domains.stages.pieces import (
+    Curved,
     Interval,
     Piece,
     curved_piece,
@@ -111,8 +112,8 @@ def _enter(objective: Objective, x: np.ndarray, metric: Metric) -> np.ndarray:
     """
     pieces = objective.pieces
     shifts = [
-        0.0 if piece.oracle.inside(y) else piece.oracle.inner_point(y) - y
-        for piece, y in ((piece, piece.image(x)) for piece in pieces)
+        oracle.inner_point(y) - y if isinstance(oracle, Curved) and not oracle.inside(y) else 0.0
+        for oracle, y in ((piece.oracle, piece.image(x)) for piece in pieces)
     ]
 
     def relaxed(share: float) -> Objective:

@@ -63,7 +63,7 @@ def choose_layout(
     system: LinearSystem, equalities: int, curved: Sequence[Term], pattern: Pattern | None
 ) -> Layout:
     """The layout for a system with this many independent equalities."""
-    free = np.sum(system.lower < system.upper)
+    free = int(np.sum(system.lower < system.upper))
     rank = len(system.b_ub) + equalities + _curved_shape(curved, len(system.lower))[1]
     cheap = _has_few_rows(rank, free) and _has_diagonal(system, curved)
     return Layout(pattern, pattern is None and not cheap and bool(free), rank)

@@ -51,8 +51,9 @@ def make_barrier(
         # A variable that is far from its bounds can take up the rounding of its large terms.
         room = np.clip(np.minimum(x - system.lower, system.upper - x), scale, scale + np.abs(x))
         equalities = dense_equalities(reduced, room)
-        dense = isinstance(metric, DenseMetric)
-        form = Dense(metric.basis, equalities) if dense else LowRank(equalities, rank)
+        form = LowRank(equalities, rank)
+        if isinstance(metric, DenseMetric):
+            form = Dense(metric.basis, equalities)
         noise = _noise(np.abs(x) + scale, equalities)
     grain = np.maximum((scale + noise) / 4, _TINY)
     return Barrier(tuple(terms), form, x, scale, grain, diameter, weights, np.float64(nu), bounded)

@@ -101,7 +101,7 @@ def _search(reduced: Reduced, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray
     rows = _Rows(times_rows(factors, matrix), factors * limit, general, unit)
     matrix, limit, sizes = rows.matrix, rows.limit, abs(rows.matrix)
 
-    rank, free = len(b_ub) + int(independent.sum()), np.sum(unit > 0)
+    rank, free = len(b_ub) + int(independent.sum()), int(np.sum(unit > 0))
     dense = free / 2 <= rank and 0 < free <= MAX_DENSE_VARIABLES
     metric = first_metric(reduced, Layout(pattern, dense, rank))
     if independent.any():

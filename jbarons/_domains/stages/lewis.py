@@ -42,5 +42,6 @@ def lewis_center(
         x = (x + target) / 2
         if max(decrement, np.abs(np.log(weights / old)).max()) < 1e-9:
             break
+    assert isinstance(metric, DenseMetric)
     term = LeeSidford(Rows(matrix, limit), matrix @ metric.basis, p)
     return term, Centered(x, objective, metric), weights
