@@ -1,36 +1,15 @@
-"""Any optax optimizer, kept inside a set.
-
-Projecting an adaptive optimizer's step does not lead to the constrained optimum: the optimizer
-scales each coordinate and the projection does not. So the barrier's force f is fed back through
-it, as in an augmented Lagrangian. With x the point and g the gradient, a round is
-
-    u  = optimizer.update(g + f)
-    x' = argmin μΦ(z) − ⟨f, z⟩ + ½ρ‖z − x − u‖²
-    f' = f + ρ(x + u − x')
-
-Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales.
-"""
+"""Any optax optimizer, kept inside a set. `follower.py` has the method."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.reductions import reduce_all
-from jbarons._newton.proximal import Method, Outcome, potential_of
-from jbarons._optimizers.diagnostics import Status
-from jbarons._optimizers.hyperparameters import Hyper
-from jbarons._optimizers.rule import Memory, Proposal, Round, headroom
+from jbarons._optimizers.follower import Follower
 from jbarons._optimizers.state import BaronsState
 from jbarons._optimizers.transformation import Optimizer, checked_leaves
-
-_MEMORY = 0.9  # The running means' weight: Adam's for its momentum, which the force must outlast.
-_GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
-_SOFTNESS = 1  # The barrier's gap, in steps' worth of progress.
-_FAINT = 0.03  # A force under this share of the usual gradient is not fed back.
 
 
 def constrain(
@@ -107,59 +86,3 @@ def _lagrangian(extra: dict, force: Any, params: Any) -> dict:
     return {"value_fn": value_fn} | (
         {"grad": _add(extra["grad"], force)} if "grad" in extra else {}
     )
-
-
-class Forces(NamedTuple):
-    """f, and the part of it that the optimizer is told of."""
-
-    force: jax.Array
-    feedback: jax.Array
-
-
-class Sizes(NamedTuple):
-    """Running means of |g + f| and of |u| over the coordinates, and the least μ for next round."""
-
-    signal: jax.Array
-    stride: jax.Array
-    floor: jax.Array
-
-
-class Follower(NamedTuple):
-    """The rule behind `constrain`."""
-
-    method: Method = Method()
-
-    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
-        zeros = jnp.zeros_like(barrier.center)
-        return Memory(Forces(zeros, zeros), Sizes(zeros[0], zeros[0], zeros[0]))
-
-    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, tuple]:
-        barrier, (forces, old), step = round.barrier, memory, round.gradient
-        assert round.signal is not None
-        totals = reduce_all([jnp.abs(round.signal), jnp.abs(step)])
-        signal, stride = (round.pool(total) / step.size for total in totals)
-        moving = round.active & (stride > 0)
-        share = jnp.where(moving, jnp.where(old.stride > 0, 1 - _MEMORY, 1), 0)
-        signal = old.signal + share * (signal - old.signal)
-        stride = old.stride + share * (stride - old.stride)
-        moving &= signal > 0
-        gradient, length = jnp.where(moving, signal, 1), jnp.where(moving, stride, 1)
-        penalty = _GAIN * gradient / length
-        per_facet = step.size / jnp.minimum(barrier.nu, step.size)
-        weight = jnp.maximum(_SOFTNESS * _GAIN * per_facet * gradient * length, old.floor)
-        linear = -forces.force - penalty * step
-        potential = potential_of(barrier, weight, linear, penalty, round.x)
-        memory = Memory(forces, Sizes(signal, stride, old.floor))
-        return memory, Proposal(potential, moving), (weight, penalty, moving)
-
-    def observe(
-        self, round: Round, memory: Memory, notes: tuple, outcome: Outcome
-    ) -> tuple[Memory, jax.Array, jax.Array]:
-        (forces, sizes), (weight, penalty, moving) = memory, notes
-        blocked = jnp.where(moving & ~outcome.entered, round.gradient - outcome.move, 0)
-        force = forces.force + penalty * blocked
-        faint = _FAINT * sizes.signal
-        feedback = jnp.where(jnp.abs(force) > faint, force - jnp.sign(force) * faint, 0)
-        floor = jnp.where(moving, weight / headroom(outcome), sizes.floor)
-        memory = Memory(Forces(force, feedback), sizes._replace(floor=floor))
-        return memory, jnp.full_like(weight, jnp.inf), jnp.asarray(Status.OK, jnp.int32)

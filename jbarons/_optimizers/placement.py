@@ -21,10 +21,10 @@ def like(state: BaronsState, params: Any) -> BaronsState:
             if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves((arrays, state))):
                 return jax.sharding.reshard(state, specs)
     concrete = [leaf.sharding for leaf in arrays if not isinstance(leaf, jax.core.Tracer)]
-    if concrete and len(concrete) == len(leaves):
-        if all(isinstance(sharding, NamedSharding) for sharding in concrete):
-            everywhere = NamedSharding(concrete[0].mesh, PartitionSpec())
-            return jax.device_put(state, _spread(state, concrete, everywhere))
+    named = [sharding for sharding in concrete if isinstance(sharding, NamedSharding)]
+    if named and len(named) == len(leaves):
+        everywhere = NamedSharding(named[0].mesh, PartitionSpec())
+        return jax.device_put(state, _spread(state, named, everywhere))
     return vary_like(state, arrays)._replace(format=state.format)
 
 

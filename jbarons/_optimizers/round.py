@@ -41,6 +41,15 @@ class Vectors(NamedTuple):
     params: jax.Array
     point: jax.Array
     coordinates: Any
+    sizes: tuple[jax.Array, ...] = ()
+
+
+class Inspection(NamedTuple):
+    """`Round.sizes`, whether they are finite, and whether the parameters have been moved."""
+
+    sizes: tuple[jax.Array, ...]
+    finite: jax.Array
+    moved: jax.Array
 
 
 class Pending(NamedTuple):
@@ -72,13 +81,16 @@ class Report(NamedTuple):
     status: jax.Array
 
 
-def inspect(state: BlockState, vectors: Vectors) -> tuple[jax.Array, jax.Array]:
-    """Whether the gradient is finite, and whether the parameters have been moved."""
-    given = [jnp.abs(v) for v in (vectors.gradient, vectors.signal) if v is not None]
+def inspect(state: BlockState, vectors: Vectors) -> Inspection:
+    """The one pass over what `update` was given that comes before anything else."""
+    sizes = [jnp.abs(v) for v in (vectors.gradient, vectors.signal) if v is not None]
     apart = jnp.abs(vectors.params - vectors.point)
     apart -= 4 * epsilon(apart) * jnp.abs(vectors.point)
-    size, apart = reduce_all(maxima=[[jnp.maximum(given[0], given[-1])], [apart]])
-    return size < jnp.inf, apart > 2 * state.miss
+    if vectors.signal is None:
+        *sizes, apart = reduce_all(maxima=[sizes, [apart]])
+    else:
+        *sizes, apart = reduce_all(sizes, [[apart]])
+    return Inspection(tuple(sizes), sum(sizes) < jnp.inf, apart > 2 * state.miss)
 
 
 def begin(
@@ -179,11 +191,10 @@ def _round(
     state: BlockState,
     vectors: Vectors,
 ) -> Round:
-    gradient, signal = jax.tree.map(lambda v: jnp.where(active, v, 0), vectors[:2])
+    gradient = jnp.where(active, vectors.gradient, 0)
     # Until an update has landed, the point is the user's.
     start = jnp.where(jnp.isfinite(vectors.params), vectors.params, barrier.center)
     x = jnp.where(state.miss < jnp.inf, vectors.point, start)
     landmark = jax.lax.stop_gradient(proximal.landmark_of(state.solver))
-    return Round(
-        barrier, landmark, hyper, active, gradient, signal, x, vectors.params, setting.pool
-    )
+    sizes = tuple(jnp.where(active, size, 0) for size in vectors.sizes)
+    return Round(barrier, landmark, hyper, active, gradient, sizes, x, vectors.params, setting.pool)

@@ -22,7 +22,8 @@ class Round(NamedTuple):
 
     Attributes:
         gradient: The incoming update, which is 0 unless the round is `active`.
-        signal: For `constrain`, what the wrapped optimizer was given.
+        sizes: Its largest absolute entry. For `constrain`, the sum of its absolute entries, and
+            that of what the wrapped optimizer was given.
         x: The last point, in the solver's dtype. At first it is the start, which may be outside.
         params: The user's parameters: x as they hold it, unless they have moved it.
         pool: Averages a number over the rows of a `per_row` domain.
@@ -33,7 +34,7 @@ class Round(NamedTuple):
     hyper: Hyper
     active: jax.Array
     gradient: jax.Array
-    signal: jax.Array | None
+    sizes: tuple[jax.Array, ...]
     x: jax.Array
     params: jax.Array
     pool: Callable[[jax.Array], jax.Array]

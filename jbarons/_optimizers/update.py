@@ -81,7 +81,8 @@ def update(
     blocks, numbers = layout.blocks, range(len(layout.blocks))
     vectors = [_gather(block, state, given) for block in blocks]
     checks = [_rowwise(blocks[i], round.inspect)(state.blocks[i], vectors[i]) for i in numbers]
-    finite, moved = ~_most([~check[0] for check in checks]), _most([check[1] for check in checks])
+    vectors = [own._replace(sizes=check.sizes) for own, check in zip(vectors, checks, strict=True)]
+    finite, moved = ~_most([~c.finite for c in checks]), _most([c.moved for c in checks])
     valid, known = guard(hyper, blocks[0].dtype)[1], state.format == FORMAT
     active = finite & valid & known
 
