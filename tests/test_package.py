@@ -13,6 +13,7 @@ LAYERS = [
     "_newton",
     "_domains",
     "_optimizers",
+    "_programs",
     "baselines",
     "readers",
     "portfolio",

@@ -16,7 +16,7 @@ def fresh_hessian(
     Args:
         domain: Any set.
         learning_rate: A factor on the self-tuning step size, or a schedule.
-        radius: As in `jbarons.barons`; an unbounded set needs it.
+        radius: As in `jbarons.barons`.
 
     Example:
         >>> import jbarons
@@ -40,7 +40,7 @@ def exact_ftrl(
     Args:
         domain: Any set.
         learning_rate: A factor on the self-tuning step size, or a schedule.
-        radius: As in `jbarons.barons`; an unbounded set needs it.
+        radius: As in `jbarons.barons`.
 
     Example:
         >>> import jbarons

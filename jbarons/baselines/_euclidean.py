@@ -8,11 +8,14 @@ import numpy as np
 import optax
 
 from jbarons._barriers.arrays import cast, reciprocal
+from jbarons._compat import host_device
 from jbarons._domains.domain import Domain
-from jbarons._domains.system import linear_system
+from jbarons._domains.system import linear_part, linear_system
 from jbarons._extras import require
 from jbarons.baselines import _sets
-from jbarons.baselines._polytope import Polytope, reduce_polytope
+from jbarons.baselines._interior import Interior
+from jbarons.baselines._osqp import Projector
+from jbarons.baselines._polytope import Polytope, reduce_polytope, suits_qpax
 from jbarons.baselines._rule import transformation
 
 
@@ -22,7 +25,8 @@ def projected_ogd(
     """Projected online gradient descent: w ← Π(w − η·g).
 
     On a set of diameter D, with gradients no longer than G, η = D/(G√T) keeps the regret under
-    DG√T. Simple sets use ``optax.projections``, and other polytopes qpax.
+    DG√T. Simple sets use ``optax.projections``, small or dense polytopes qpax, and large sparse
+    ones OSQP.
 
     Args:
         domain: A polytope, ball, ℓ1 ball or spectraplex. It may be unbounded.
@@ -30,7 +34,7 @@ def projected_ogd(
 
     Raises:
         ValueError: The set is of another kind.
-        ImportError: The set needs qpax, which is not installed.
+        ImportError: The set needs qpax or OSQP, which is not installed.
 
     Example:
         >>> import jbarons
@@ -38,15 +42,20 @@ def projected_ogd(
         >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].tolist()
         [-0.25, 0.25]
     """
-    oracles = _oracles(domain, "projected_ogd", bounded=False)
+    oracles = _oracles(domain, "projected_ogd")
     if isinstance(oracles, Polytope):
         require("qpax", "projected_ogd on a polytope")
+    # A call to the host needs JAX's CPU backend.
+    on_host = isinstance(oracles, Interior) and host_device().platform == "cpu"
+    osqp = Projector(linear_part(domain)) if on_host else None
 
     def start(x: jax.Array) -> tuple:
         _fitted(oracles, x)
-        return ()
+        return () if osqp is None else osqp.start(x)
 
     def step(x: jax.Array, gradient: jax.Array, rate: jax.Array, memory: Any) -> tuple:
+        if osqp is not None:
+            return osqp.project(x - rate * gradient, x, memory)
         return _fitted(oracles, x).project(x - rate * gradient, x), memory
 
     return transformation(start, step, learning_rate)
@@ -73,7 +82,7 @@ def frank_wolfe(
         >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
         [-0.25, 0.25]
     """
-    oracles = _oracles(domain, "frank_wolfe", bounded=True)
+    oracles = _oracles(domain, "frank_wolfe")
 
     def start(x: jax.Array) -> tuple:
         return _fitted(oracles, x).retract(x), jnp.zeros_like(x)
@@ -111,7 +120,7 @@ def gauge_descent(
         >>> opt.update(jnp.array([-1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
         [1.0, 0.0]
     """
-    oracles = _oracles(domain, "gauge_descent", bounded=True)
+    oracles = _oracles(domain, "gauge_descent")
 
     def start(x: jax.Array) -> jax.Array:
         region = _fitted(oracles, x)
@@ -129,7 +138,7 @@ def gauge_descent(
     return transformation(start, step, learning_rate)
 
 
-def _oracles(domain: Domain, name: str, bounded: bool) -> _sets.Oracles:
+def _oracles(domain: Domain, name: str) -> _sets.Oracles:
     if not isinstance(domain, Domain) or domain._axis is not None:
         raise ValueError(
             f"{name} takes one domain, such as jbarons.simplex(3), got {domain!r}; "
@@ -137,7 +146,7 @@ def _oracles(domain: Domain, name: str, bounded: bool) -> _sets.Oracles:
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(domain)):
         raise ValueError(f"{name} prepares its set on the host; close over the domain, untraced")
-    if bounded and not domain.bounded:
+    if name != "projected_ogd" and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
     barrier = cast(jax.device_get(domain._barrier), np.float64)
     term: Any = barrier.terms[0]
@@ -160,6 +169,8 @@ def _oracles(domain: Domain, name: str, bounded: bool) -> _sets.Oracles:
         )
     if not system.A_ub.shape[0] and not system.A_eq.shape[0]:
         return _sets.Box(barrier.center, system.lower, system.upper)
+    if name == "frank_wolfe" or (name == "projected_ogd" and not suits_qpax(domain, system)):
+        return Interior(barrier.center, barrier)
     return reduce_polytope(system, barrier.center, float(np.linalg.norm(barrier.diameter)))
 
 

@@ -1,21 +1,23 @@
-"""A general polytope's projection, by qpax, and its linear oracle, by an interior point method."""
+"""A polytope as dense rows in its own dimension: its projection, by qpax, and its gauge."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
 from jax.custom_batching import sequential_vmap
-from jax.scipy.linalg import cho_solve
 from scipy import sparse
 
-from jbarons._barriers.arrays import Data, epsilon, pytree, reciprocal, select
+from jbarons._barriers.arrays import Data, epsilon, pytree, reciprocal
 from jbarons._barriers.term import first_crossing
+from jbarons._domains.domain import Domain
 from jbarons._domains.system import LinearSystem, bounds_as_rows
 from jbarons._extras import require
+from jbarons._programs.highs import is_dense
 from jbarons.baselines._sets import Oracles, unit
 
 _MAX_ENTRIES = 10**8
 _MAX_ITERATIONS = 30
+MAX_QUICK_COST = 10**7  # The `dense_cost` of a projection that takes about ten milliseconds.
 
 
 @pytree
@@ -25,7 +27,6 @@ class Polytope(Oracles):
     Attributes:
         basis: Orthonormal columns that span the equalities' null space; None if there are none.
         normals: Unit rows, bounds included.
-        rounding: A map under which the polytope holds the unit ball, its Dikin ellipsoid.
         radius: A bound on ‖y‖.
     """
 
@@ -33,7 +34,6 @@ class Polytope(Oracles):
     basis: Data
     normals: Data
     distances: Data
-    rounding: Data
     radius: Data
 
     def project(self, y: jax.Array, near: jax.Array) -> jax.Array:
@@ -47,15 +47,11 @@ class Polytope(Oracles):
         room = jnp.where(slack < 2 * length, slack * reciprocal(length), 2)
         free = first_crossing(self.normals @ direction / jnp.maximum(room, epsilon(y)))
         # On a CPU, batched factorisations that run side by side can deadlock jaxlib's threads.
-        solve = sequential_vmap(_shorten) if jax.default_backend() == "cpu" else _shorten
-        step = solve(free, direction, self.normals, room)
+        step = jax.lax.platform_dependent(
+            free, direction, self.normals, room, cpu=sequential_vmap(_shorten), default=_shorten
+        )
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, free * direction)
         return self.center + self._expand(self._inside(anchor + length * step))
-
-    def vertex(self, cost: jax.Array) -> jax.Array:
-        rows = (self.normals / self.distances[:, None]) @ self.rounding
-        best = _minimise(unit(self._reduce(unit(cost)[0]) @ self.rounding)[0], rows)
-        return self.center + self._expand(self._inside(self.rounding @ best))
 
     def gauge(self, offset: jax.Array) -> jax.Array:
         return self._gauge(self._reduce(offset))
@@ -116,36 +112,16 @@ def _project(target: jax.Array, normals: jax.Array, room: jax.Array) -> jax.Arra
     return jax.lax.while_loop(lambda carry: ~carry[1], rescue, solve("e"))[0]
 
 
-def _minimise(cost: jax.Array, rows: jax.Array) -> jax.Array:
-    """Minimises ⟨cost, y⟩ over rows·y ≤ 1 by Mehrotra's method, from y = 0.
+def dense_cost(domain: Domain, system: LinearSystem) -> int:
+    """The multiplications in one of qpax's iterations."""
+    return (len(bounds_as_rows(system).b_ub) + domain.dim) * domain.dim**2
 
-    Every iterate is feasible, so the last finite one is an answer even where float32 gives out.
-    """
-    eps, identity = epsilon(cost), jnp.eye(cost.size, dtype=cost.dtype)
 
-    def iterate(carry: tuple) -> tuple:
-        (y, slack, dual), count, _ = carry
-        gram = (rows.T * (dual / slack)) @ rows
-        factor = jnp.linalg.cholesky(gram * (1 + 8 * eps * identity))
-
-        def newton(target: jax.Array) -> tuple[jax.Array, ...]:
-            dy = cho_solve((factor, True), -cost - (target / slack) @ rows)
-            ds = -rows @ dy
-            dz = (target - dual * ds) / slack - dual
-            lengths = (first_crossing(-ds / slack), first_crossing(-dz / dual))
-            return dy, ds, dz, *(jnp.minimum(0.99 * length, 1) for length in lengths)
-
-        _, ds, dz, primal_step, dual_step = newton(jnp.zeros_like(slack))
-        gap, hoped = slack @ dual, (slack + primal_step * ds) @ (dual + dual_step * dz)
-        dy, ds, dz, primal_step, dual_step = newton((hoped / gap) ** 3 * gap / dual.size - ds * dz)
-        new = y + primal_step * dy, slack + primal_step * ds, dual + dual_step * dz
-        finite = jnp.isfinite(new[1] @ new[2])
-        done = ~finite | (new[1] @ new[2] <= 4 * eps**0.75 * jnp.abs(cost @ new[0]))
-        return select(finite, new, (y, slack, dual)), count + 1, done
-
-    ones = jnp.ones(len(rows), cost.dtype)
-    start = (jnp.zeros_like(cost), ones, ones), 0, jnp.all(cost == 0)
-    return jax.lax.while_loop(lambda c: ~c[2] & (c[1] < _MAX_ITERATIONS), iterate, start)[0][0]
+def suits_qpax(domain: Domain, system: LinearSystem) -> bool:
+    """Whether a dense projection is quick, or the set has no structure that would be quicker."""
+    if max(bounds_as_rows(system).A_ub.shape) ** 2 > _MAX_ENTRIES:
+        return False
+    return dense_cost(domain, system) <= MAX_QUICK_COST or is_dense(system)
 
 
 def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> Polytope:
@@ -153,9 +129,9 @@ def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> 
     rows, limit, *_ = bounds_as_rows(system)
     if max(rows.shape) ** 2 > _MAX_ENTRIES:
         raise ValueError(
-            f"the baselines solve dense programs, of at most {_MAX_ENTRIES**0.5:.0f} variables "
-            f"and as many inequalities; this polytope has {center.size} and {rows.shape[0]}. "
-            "Use a smaller one, or fresh_hessian or exact_ftrl, which keep its structure"
+            f"gauge_descent stores a polytope densely, with at most {_MAX_ENTRIES**0.5:.0f} "
+            f"variables and as many inequalities; this one has {center.size} and {rows.shape[0]}. "
+            "Use projected_ogd or frank_wolfe, which keep its structure"
         )
     slack = limit - rows @ center
     basis = _null_space(system.A_eq.toarray(), system.lower == system.upper)
@@ -163,11 +139,7 @@ def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> 
     lengths = np.linalg.norm(normals, axis=1)
     facets = lengths > 1e-12 * sparse.linalg.norm(rows, axis=1)
     normals, distances = normals[facets] / lengths[facets, None], slack[facets] / lengths[facets]
-    rounding = None
-    if radius < np.inf:
-        _, stiffness, axes = np.linalg.svd(normals / distances[:, None], full_matrices=False)
-        rounding = axes.T / stiffness
-    return Polytope(center, basis, normals, distances, rounding, radius)
+    return Polytope(center, basis, normals, distances, radius)
 
 
 def _null_space(equalities: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:

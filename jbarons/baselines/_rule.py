@@ -34,7 +34,8 @@ def transformation(
         with jax.default_matmul_precision("highest"):
             return BaselineState(jnp.zeros((), jnp.int32), start(_flatten(params)[0]))
 
-    @jax.jit
+    # Inlined, so that a caller can turn the set's matrices into arguments of its own program.
+    @functools.partial(jax.jit, inline=True)
     def advance(grads: Any, state: BaselineState, params: Any, rate: Any) -> tuple:
         x, unflatten = _flatten(params)
         gradient = _flatten(grads)[0].astype(x.dtype)

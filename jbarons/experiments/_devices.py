@@ -5,6 +5,7 @@ Every process holds the same host arrays. Only `fetch`, `slowest`, `from_first_h
 """
 
 import builtins
+import contextlib
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -12,6 +13,8 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jbarons._optimizers.sums import Sum
 
 T = TypeVar("T")
 
@@ -24,6 +27,11 @@ def make_mesh(devices: Sequence[jax.Device] | None, lanes: int) -> Mesh:
     if {device.process_index for device in chosen} != set(range(jax.process_count())):
         raise ValueError("devices must hold at least one device of each process")
     return Mesh(np.array(chosen if jax.process_count() > 1 else chosen[:lanes]), ("lanes",))
+
+
+def default(mesh: Mesh) -> contextlib.AbstractContextManager:
+    """Sends work that names no device, such as making a set's centre, to one of the mesh's."""
+    return jax.default_device(mesh.local_devices[0])
 
 
 def put(mesh: Mesh, tree: T) -> T:
@@ -41,6 +49,12 @@ def fetch(tree: T, lanes: int) -> T:
     if jax.process_count() > 1:
         tree = multihost_utils.process_allgather(tree, tiled=True)
     return jax.tree.map(lambda array: np.asarray(array)[:lanes], tree)
+
+
+def total(fetched: Sum) -> np.ndarray:
+    """A compensated sum in float64, with the digits that its own dtype could not hold."""
+    with np.errstate(invalid="ignore"):
+        return np.asarray(fetched.value, np.float64) - np.asarray(fetched.error, np.float64)
 
 
 def compile_lanes(mesh: Mesh, fn: Callable, lanes: Any, *shared: Any) -> Callable:

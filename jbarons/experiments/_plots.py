@@ -9,6 +9,7 @@ from scipy import special
 
 from jbarons._extras import require
 from jbarons.experiments._result import Result, standard_error
+from jbarons.readers._text import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
@@ -59,8 +60,10 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
     settings = listed[0].settings
     seeds = len(settings["seeds"])
     default = f"{settings['problem']}, {seeds} seed{'s' * (seeds > 1)}"
-    figure.suptitle(title or default, parse_math=False)
-    figure.legend(loc="outside lower center", ncols=min(len(listed), panels + 1), frameon=False)
+    figure.suptitle(title or printable(default), parse_math=False)
+    columns = min(len(listed), panels + 1)
+    for text in figure.legend(loc="outside lower center", ncols=columns, frameon=False).get_texts():
+        text.set_parse_math(False)
     return figure
 
 
@@ -71,7 +74,9 @@ def _draw(axes: Any, result: Result, shade: float, **style: Any) -> None:
     notes = [f"{name} {value:.3g}" for name, value in chosen.items()]
     if not np.isfinite(mean[-1]):
         notes.append("infinite regret")
-    name = result.settings["optimizer"] + (f" ({', '.join(notes)})" if notes else "")
+    elif not result.certified[best]:
+        notes.append("a lower bound")
+    name = printable(result.settings["optimizer"]) + (f" ({', '.join(notes)})" if notes else "")
     seconds = result.seconds / result.violation.size
     for panel, x in zip(axes[:2], (result.rounds, seconds), strict=True):
         panel.plot(x, mean, label=name if panel is axes[0] else None, **style)

@@ -4,6 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+# The share of the regret that the comparator's gap may be, for the regret to count as certified.
+_SMALL_GAP = 0.01
+
 
 class Comparator(NamedTuple):
     """Each seed's best fixed points in hindsight.
@@ -11,8 +14,9 @@ class Comparator(NamedTuple):
     Attributes:
         point: The best over the whole run. Shape (seeds, *domain.shape).
         loss: The least total loss up to each checkpoint. Shape (seeds, checkpoints).
-        gap: At most how far the final loss is above the least possible; 0 where the solution is
-            exact. The true regret is at most this much above the reported one. Shape (seeds,).
+        gap: At most how far the final loss is above the least possible, by a dual bound; 0 for a
+            closed form. The true regret is at most this much above the reported one.
+            Shape (seeds,).
     """
 
     point: np.ndarray
@@ -70,6 +74,17 @@ class Result(NamedTuple):
         """The grid point with the least mean regret."""
         return int(np.argmin(self.regret[..., -1].mean(axis=1)))
 
+    @property
+    def certified(self) -> np.ndarray:
+        """For each grid point, whether the comparator's gap is small beside the final regret.
+
+        Small is 1% of it, in the mean over seeds, or the rounding of the total loss. Where this is
+        False, the regret is only a lower bound.
+        """
+        regret, loss = self.regret[..., -1].mean(axis=1), np.abs(self.comparator.loss[:, -1]).mean()
+        rounding = float(np.finfo(self.settings["dtype"]).eps) * loss
+        return self.comparator.gap.mean() <= np.maximum(_SMALL_GAP * np.abs(regret), rounding)
+
     def summary(self, index: int | None = None) -> dict[str, Any]:
         """One grid point's figures over all seeds, as plain numbers; by default the best's.
 
@@ -87,6 +102,7 @@ class Result(NamedTuple):
             "regret_stderr": float(standard_error(regret)) if len(regret) > 1 else None,
             "regret_bound": mean("regret_bound"),
             "comparator_gap": float(self.comparator.gap.max()),
+            "certified": bool(self.certified[index]),
             "total_loss": float(self.loss[index, :, -1].mean()),
             "refresh_fraction": mean("refreshes", rounds),
             "newton_steps_per_round": mean("newton_steps", rounds),

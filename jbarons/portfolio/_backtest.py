@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jbarons._domains.domain import Domain
-from jbarons._domains.system import linear_system
 from jbarons.portfolio import _strategies
 from jbarons.portfolio._hindsight import best_rebalanced
 from jbarons.portfolio._inputs import as_domain, as_relatives, scaled
@@ -130,11 +129,7 @@ def compare(
     periods, size = relatives.shape
     names = _chosen(algorithms, size)
     domain = as_domain(limits, size)
-    system = linear_system(domain)
-    assert system is not None
-    best, gap = best_rebalanced(
-        scaled(relatives, system.upper > 0), system, np.asarray(domain._barrier.center, np.float64)
-    )
+    best, gap = best_rebalanced(_held(relatives, domain), domain)
 
     def weights_of(name: str) -> np.ndarray:
         if name == "barons":
@@ -167,8 +162,11 @@ def _chosen(algorithms: Sequence[str] | None, size: int) -> list[str]:
 
 
 def _barons(relatives: np.ndarray, domain: Domain, eta: float | None) -> np.ndarray:
-    allowed = np.asarray(domain._barrier.center) > 0
-    return _strategies.barons_weights(scaled(relatives, allowed), domain, eta)
+    return _strategies.barons_weights(_held(relatives, domain), domain, eta)
+
+
+def _held(relatives: np.ndarray, domain: Domain) -> np.ndarray:
+    return scaled(relatives, np.asarray(domain._barrier.center) > 0)
 
 
 def _account(weights: np.ndarray, relatives: np.ndarray) -> Portfolio:

@@ -1,6 +1,7 @@
 """Projected OGD, Frank–Wolfe and gauge descent, against references and their own bounds."""
 
 import sys
+from types import SimpleNamespace
 
 import cvxpy as cp
 import jax
@@ -12,7 +13,7 @@ from scipy.optimize import linprog
 
 import jbarons
 from jbarons._compat import enable_x64
-from jbarons.baselines import frank_wolfe, gauge_descent, projected_ogd
+from jbarons.baselines import _euclidean, _polytope, frank_wolfe, gauge_descent, projected_ogd
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(20, 4))
@@ -181,9 +182,26 @@ def test_an_unbounded_set_is_refused(method):
         method(jbarons.box(0, None), 1.0)
 
 
-def test_a_huge_polytope_is_refused():
+def test_a_huge_polytope_keeps_its_structure(play, monkeypatch):
+    monkeypatch.setitem(sys.modules, "qpax", None)
+    domain = jbarons.polytope(np.ones((1, 6000)), [750], bounds=(0, 0.5))
     with pytest.raises(ValueError, match="at most 10000 variables"):
-        projected_ogd(jbarons.polytope(np.ones((1, 6000)), [1], bounds=(0, 0.5)), 1.0)
+        gauge_descent(domain, 1.0)
+    target = np.linspace(-1.8, 1.2, 6000)  # Less 0.2, and clipped, it sums to 750.
+    point = play(projected_ogd(domain, 1.0), np.zeros(6000), -target[None])[1]
+    np.testing.assert_allclose(point, np.clip(target - 0.2, 0, 0.5), atol=2e-3)
+
+
+def test_large_projections_need_no_cpu_backend(play, drifting, monkeypatch):
+    monkeypatch.setattr(_polytope, "MAX_QUICK_COST", 0)
+    domain = jbarons.polytope(np.ones((1, 200)), [1], bounds=(0, 0.5))
+    gradients = drifting(4, 200)
+    on_host = play(projected_ogd(domain, 3.0), domain.center, gradients)
+    monkeypatch.setattr(_euclidean, "host_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(jax, "pure_callback", None)
+    on_device = play(projected_ogd(domain, 3.0), domain.center, gradients)
+    np.testing.assert_allclose(on_device, on_host, atol=5e-3)
+    assert domain.violation(on_device).max() < 0 and on_device.max() > 0.2
 
 
 def test_only_polytopes_need_qpax(monkeypatch):

@@ -4,8 +4,8 @@ import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
-from scipy.optimize import linprog
 from scipy.sparse import csgraph, csr_array
 
 import jbarons
@@ -13,7 +13,6 @@ from jbarons import experiments, readers
 from jbarons.experiments import Problem
 from jbarons.experiments._comparators import totals
 from jbarons.experiments._comparators.hindsight import best_fixed_points
-from jbarons.experiments._comparators.programs import programs
 from jbarons.experiments._problems.linear import random_facets
 from tests.experiments.reference import cube_problem, examples
 
@@ -77,7 +76,7 @@ def regression():
 
 # A problem, its losses and constraints for CVXPY, and the most that its gap may be.
 CASES = {
-    "polytope": (lambda: experiments.stochastic_linear(4), linear, in_polytope, 0),
+    "polytope": (lambda: experiments.stochastic_linear(4), linear, in_polytope, 1e-9),
     "simplex": (lambda: noisy(jbarons.simplex(4)), linear, in_simplex, 0),
     "ball": (
         lambda: noisy(jbarons.ball(4, 2.0, center=np.ones(4))),
@@ -91,7 +90,7 @@ CASES = {
         lambda x: [x == x.T, x >> 0, cp.trace(x) == 1],
         0,
     ),
-    "intersection": (lambda: noisy(lens()), linear, in_lens, 0.5),
+    "intersection": (lambda: noisy(lens()), linear, in_lens, 1e-6),
     "undeclared linear": (
         lambda: experiments.switching_linear(4, period=50)._replace(linear=False),
         linear,
@@ -100,7 +99,7 @@ CASES = {
     ),
     "squares inside": (lambda: experiments.least_squares(4), squares, in_polytope, 1e-3),
     "squares, degenerate": (lambda: regression()._replace(domain=flat()), squares, in_flat, 1e-3),
-    "squares, intersection": (lambda: regression()._replace(domain=lens()), squares, in_lens, 0.1),
+    "squares, intersection": (lambda: regression()._replace(domain=lens()), squares, in_lens, 1e-3),
     "squares, unbounded": (
         lambda: regression()._replace(domain=jbarons.box([0, 0, 0, -np.inf], np.inf)),
         squares,
@@ -145,19 +144,55 @@ def test_against_cvxpy(case):
         x.value = found.point[k]
         assert max(np.max(constraint.violation()) for constraint in constraints(x)) < 1e-6
         assert found.loss[k, -1] == pytest.approx(each.value.sum(), abs=rounding)
+    curved = not problem.linear
     earlier = [least(0, rounds)[0] for rounds in MARKS[:-1]]
-    np.testing.assert_allclose(
-        found.loss[0, :-1], earlier, 1e-3 * bool(most), 0.02 if most else 1e-4
-    )
+    np.testing.assert_allclose(found.loss[0, :-1], earlier, 1e-3 * curved, 0.02 if curved else 1e-4)
 
 
-def test_large_dense_programs_are_certified_against_highs():
-    facets, costs = random_facets(70, None), np.random.default_rng(0).normal(size=(3, 70))
-    rows = programs(jbarons.polytope(facets, np.ones(350))).linear(costs)
-    for cost, row in zip(costs, rows, strict=True):
-        least = linprog(cost, facets, np.ones(350), bounds=(None, None)).fun
-        assert 0 < row[-1] < 1e-6 and np.max(facets @ row[:-1]) < 1 + 1e-12
-        assert -1e-9 <= cost @ row[:-1] - least <= row[-1] + 1e-9
+def in_units(problem, unit):
+    """The polytope's problem with each variable and row in other units."""
+    by_row = np.geomspace(1e12, 1e-12, len(FACETS))
+    domain = jbarons.polytope(by_row[:, None] * FACETS / unit, by_row)
+    return problem._replace(domain=domain, loss=lambda x, row: problem.loss(x / unit, row))
+
+
+@pytest.mark.parametrize("make", [lambda: experiments.stochastic_linear(4), regression])
+def test_units_change_nothing(make):
+    problem, unit = make(), np.array([1e-12, 1e12, 1, 1e-5])
+    usual, found = solve(problem), solve(in_units(problem, unit))
+    np.testing.assert_allclose(found.loss[:, -1], usual.loss[:, -1], 1e-5)
+    np.testing.assert_allclose(found.point / unit, usual.point, atol=1e-4)
+    assert found.gap.max() < 1e-3
+
+
+def test_regret_with_a_variable_in_units_of_1e9():
+    def play(unit):
+        domain = jbarons.polytope([[1, 1 / unit]], [1], bounds=(0, None))
+        problem = experiments.noisy_linear(domain, [-1, -2 / unit], noise=0)
+        return experiments.run(problem, jbarons.barons, rounds=300, checkpoints=1)
+
+    usual, result = play(1), play(1e9)
+    assert result.comparator.loss.item() == pytest.approx(-600) and result.certified.all()
+    assert result.regret.item() > 0 and usual.regret.item() > 0
+
+
+def test_a_loose_bound_costs_no_digits():
+    problem = experiments.noisy_linear(jbarons.box([1, 1], [1e9, 1e9]), [0.3, 0.4], noise=0)
+    np.testing.assert_allclose(solve(problem).loss[:, -1], 0.7 * MARKS[-1], 1e-6)
+
+
+def test_a_wide_gap_is_flagged():
+    problem = cube_problem()._replace(loss=lambda x, y: jnp.abs(x - y).sum(), linear=False)
+    result = experiments.run(problem, optax.sgd(0.1), rounds=5, checkpoints=1)
+    assert result.comparator.gap > 0.01 * result.regret.item()
+    assert not result.certified.any() and result.summary()["certified"] is False
+    assert "a lower bound" in experiments.plot(result).legends[0].get_texts()[0].get_text()
+
+
+def test_anaheim_is_not_crossed_through_its_zones(data):
+    network = readers.read_network(data / "networks" / "Anaheim_net.tntp.gz")
+    problem = experiments.routing(network._replace(b=0 * network.b), source=0, sink=37)
+    np.testing.assert_allclose(solve(problem).loss[:, -1] / MARKS[-1], 12.94378, 1e-6)
 
 
 def test_uneven_batches_of_seeds_change_nothing(monkeypatch):

@@ -5,7 +5,6 @@ from jbarons import experiments
 
 # A part imports only from those before it.
 PARTS = [
-    "_sums",
     "_devices",
     "_result",
     "_problems",

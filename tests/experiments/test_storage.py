@@ -9,7 +9,8 @@ import numpy as np
 import optax
 import pytest
 
-from jbarons.experiments import load, plot, run
+import jbarons
+from jbarons.experiments import load, plot, run, stochastic_linear
 from jbarons.experiments._storage import store
 from tests.experiments.reference import assert_same, cube_problem
 
@@ -137,6 +138,33 @@ def test_format_1_still_opens(tmp_path):
     assert result.regret.shape == result.diagnostics["refreshes"].shape == (2, 3, 4)
     assert result.summary()["regret"] == pytest.approx(5.3342254)
     assert store.claim(tmp_path / "barons", result.settings, [])["format"] == 1
+
+
+def test_a_finished_folder_of_format_1_is_returned_with_a_checked_gap(tmp_path):
+    shutil.copytree(STORED, tmp_path / "run")
+    options = {"rounds": 100, "seeds": 3, "checkpoints": 4, "out": tmp_path / "run"}
+    options |= {"grid": {"learning_rate": [0.1, 1.0]}, "name": "barons"}
+    problem = stochastic_linear(dim=2)
+
+    def optimizer(domain, learning_rate):
+        report = jbarons.Diagnostics(*jnp.zeros(6))
+        return optax.GradientTransformation(lambda x: report, lambda g, state, x: (0 * g, state))
+
+    with pytest.warns(UserWarning, match="earlier release's result"):
+        result = run(problem, optimizer, **options)
+    np.testing.assert_array_equal(result.loss, load(STORED).loss)
+    np.testing.assert_allclose(result.regret, load(STORED).regret, atol=1e-4)
+    with pytest.raises(ValueError, match="other losses"):
+        run(problem._replace(loss=lambda x, g: 2 * x @ g), optimizer, **options)
+
+
+def test_names_in_a_plot_stay_text():
+    stored = load(STORED)
+    names = {"optimizer": "$\\oops$\x1b[2J", "problem": "$^$\x07"}
+    figure = plot(stored._replace(settings=stored.settings | names))
+    figure.draw_without_rendering()
+    texts = [text.get_text() for text in (*figure.texts, *figure.legends[0].get_texts())]
+    assert all(text.isprintable() and text.startswith("$") for text in texts)
 
 
 def test_the_plot_shows_the_results(finished):

@@ -32,9 +32,9 @@ def test_matches_cvxpy(shape, spread, limited):
     assert result.max_violation["bcrp"] < 1e-12
 
 
-@pytest.mark.parametrize("iterations", [1, 3, 6])
-def test_the_gap_is_a_bound_before_convergence_too(iterations, monkeypatch):
-    monkeypatch.setattr(_hindsight, "_MAX_ITERATIONS", iterations)
+@pytest.mark.parametrize("claim", [np.full(8, 1 / 8), np.arange(1, 9) / 36])
+def test_the_gap_does_not_take_the_solvers_word(claim, monkeypatch):
+    monkeypatch.setattr(_hindsight, "lowest_curved", lambda domain, objective: claim)
     market = np.random.default_rng(1).lognormal(0, 0.5, (100, 8))
     result = compare(market, algorithms=["bcrp"])
     assert 0 < reference(market) - result.portfolios["bcrp"].log_wealth[-1] <= result.duality_gap

@@ -1,6 +1,6 @@
 """The best fixed point in hindsight, for each seed at each checkpoint.
 
-Linear losses need one pass over the stream, and then linear programs. Curved losses take Newton
+Linear losses need a pass over the stream, and then linear programs. Curved losses take Newton
 steps, a pass each, and convexity certifies the final point x: no point's total loss F is below
 F(x) + min ⟨∇F(x), y − x⟩ over the set.
 """
@@ -12,8 +12,10 @@ from collections.abc import Callable, Iterator, Sequence
 import jax
 import numpy as np
 
+from jbarons import Domain
+from jbarons._programs.central_path import ACCURACY, lowest_quadratic
+from jbarons._programs.linear import convex_gap, lowest
 from jbarons.experiments import _devices
-from jbarons.experiments._comparators.programs import Programs, programs
 from jbarons.experiments._comparators.totals import Replay, Totals, prepare
 from jbarons.experiments._problems.problem import Problem, draw
 from jbarons.experiments._result import Comparator
@@ -22,6 +24,7 @@ MAX_CURVED_SIZE = 2000
 _MAX_PASSES = 60
 # Before the last checkpoint, Newton's method stops when this share of its gain is left.
 _EARLY_TOLERANCE = 1e-3
+_EARLY_ACCURACY = 1e-7  # Of its steps there, as a share of the loss's terms.
 
 
 def best_fixed_points(
@@ -42,12 +45,12 @@ def best_fixed_points(
     work = len(seeds) * len(marks)
     report("comparator", 0, work)
     batch, replay = prepare(problem, len(seeds), devices)
-    solvers, parts = programs(problem.domain), []
+    parts = []
     for first in range(0, len(seeds), batch):
         some = np.array(seeds[first : first + batch], np.uint32)
         stages = _linear_stages if problem.linear else _curved_stages
         losses = []
-        for stage in stages(problem, solvers, replay, some, marks):
+        for stage in stages(problem, replay, some, marks):
             losses.append(stage.loss)
             report("comparator", first * len(marks) + len(some) * len(losses), work)
         parts.append((stage.point.reshape(-1, *shape), np.stack(losses, axis=1), stage.gap))
@@ -55,26 +58,34 @@ def best_fixed_points(
 
 
 def _linear_stages(
-    problem: Problem, solvers: Programs, replay: Replay, seeds: np.ndarray, marks: np.ndarray
+    problem: Problem, replay: Replay, seeds: np.ndarray, marks: np.ndarray
 ) -> Iterator[Comparator]:
+    def solve(costs: np.ndarray) -> np.ndarray:
+        return np.column_stack(lowest(problem.domain, costs))
+
     center = _centers(problem, len(seeds))
     for mark, totals in zip(marks, replay(seeds, center, marks), strict=True):
         _check_finite(totals)
         final = mark == marks[-1]
-        point, gap = _lowest(solvers.linear if final else solvers.quick, totals.gradient)
-        if final and np.isinf(gap).any() and not problem.domain.bounded:
+        rows = _devices.across_hosts(solve, totals.gradient)
+        point, gap = rows[:, :-1], rows[:, -1]
+        if final and np.isnan(point).any():
             raise ValueError(
                 "the total loss falls without limit on this unbounded set, so no fixed point is "
                 "best; intersect the set with a box"
             )
+        near, loss = center, totals.loss
         if final:
             _check_linear(problem, seeds[0], point[0], mark)
-        loss = totals.loss + np.sum(totals.gradient * (point - center), axis=1)
-        yield Comparator(point, np.where(np.isinf(gap), -np.inf, loss), gap)
+            # The loss at a distant centre has too few digits for the final regret.
+            near = point.astype(problem.domain.center.dtype).astype(np.float64)
+            loss = next(replay(seeds, near, [mark])).loss
+        loss = loss + np.sum(totals.gradient * (point - near), axis=1)
+        yield Comparator(point, np.where(np.isnan(loss), -np.inf, loss), gap)
 
 
 def _curved_stages(
-    problem: Problem, solvers: Programs, replay: Replay, seeds: np.ndarray, marks: np.ndarray
+    problem: Problem, replay: Replay, seeds: np.ndarray, marks: np.ndarray
 ) -> Iterator[Comparator]:
     def totals_at(mark: int, x: np.ndarray) -> Totals:
         return next(replay(seeds, x, [mark]))
@@ -85,20 +96,22 @@ def _curved_stages(
         # may be infinite. On an unbounded set it may have run away.
         start = x + (center - x) / np.sqrt(1 + before) if problem.domain.bounded else center
         final = mark == marks[-1]
-        x, totals = _descend(solvers, functools.partial(totals_at, mark), start, final)
+        x, totals = _descend(problem.domain, functools.partial(totals_at, mark), start, final)
         gap = np.full(len(x), np.inf)
         if final:
-            vertex, slack = _lowest(solvers.linear, totals.gradient)
-            gap = np.maximum(np.sum(totals.gradient * (x - vertex), axis=1) + slack, 0)
+            bound = functools.partial(convex_gap, problem.domain)
+            gap = _devices.across_hosts(bound, x, totals.gradient).ravel()
         yield Comparator(x, totals.loss, gap)
 
 
 def _descend(
-    solvers: Programs, totals_at: Callable[[np.ndarray], Totals], start: np.ndarray, final: bool
+    domain: Domain, totals_at: Callable[[np.ndarray], Totals], start: np.ndarray, final: bool
 ) -> tuple[np.ndarray, Totals]:
     """Newton's method within the set, with backtracking, for a batch of seeds in step."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     epsilon = max(float(np.finfo(dtype).eps), 1e-12)
+    accuracy = ACCURACY if final else _EARLY_ACCURACY
+    solve = functools.partial(lowest_quadratic, domain, accuracy=accuracy)
     x = start.astype(dtype).astype(np.float64)
     totals = totals_at(x)
     _check_finite(totals)
@@ -108,7 +121,7 @@ def _descend(
         slope = totals.gradient
         if moved.any():
             model = (x[moved], slope[moved], np.asarray(totals.hessian)[moved])
-            step[moved] = _devices.across_hosts(solvers.quadratic, *model) - x[moved]
+            step[moved] = _devices.across_hosts(solve, *model) - x[moved]
             length[moved], promise[moved] = 1, -np.sum(slope * step, axis=1)[moved]
         # What is left to gain is within rounding: two more steps, on trust, tighten the gap.
         last = promise <= 8 * epsilon * (gain + np.sum(np.abs(slope * x), axis=1))
@@ -132,11 +145,6 @@ def _descend(
         active &= (polished < 2) & (length > epsilon)
         moved &= active
     return x, totals
-
-
-def _lowest(solver: Callable, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    rows = _devices.across_hosts(solver, costs)
-    return rows[:, :-1], rows[:, -1]
 
 
 def _centers(problem: Problem, count: int) -> np.ndarray:

@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons.experiments import _devices, _sums
+from jbarons._optimizers.sums import Sum
+from jbarons.experiments import _devices
 from jbarons.experiments._problems.problem import Problem, draw
 
 # How many numbers one batch of seeds may hold. This bounds the comparator's memory.
@@ -47,8 +48,8 @@ def prepare(
     mesh = _devices.make_mesh(devices, batch)
 
     shapes = [(), (size,)] if problem.linear else [(), (size,), (size, size)]
-    zeros = [np.zeros((batch, *shape), dtype) for shape in shapes]
-    empty = _devices.put(mesh, [_sums.Sum(zero, zero) for zero in zeros])
+    zeros: list[Any] = [np.zeros((batch, *shape), dtype) for shape in shapes]
+    empty = _devices.put(mesh, [Sum(zero, zero) for zero in zeros])
     like = _devices.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
     step = functools.partial(_accumulate, problem, block)
     compiled = _devices.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
@@ -61,18 +62,18 @@ def prepare(
                 last = min(first + _CHUNK * block, end)
                 sums = compiled((lanes, sums), np.int32(first), np.int32(last))
                 jax.block_until_ready(sums)
-            yield Totals(*map(_sums.value, _devices.fetch(sums, len(seeds))))
+            yield Totals(*map(_devices.total, _devices.fetch(sums, len(seeds))))
 
     return batch, replay
 
 
 def _accumulate(
     problem: Problem, block: int, lane: tuple, first: jax.Array, last: jax.Array
-) -> list[_sums.Sum]:
+) -> list[Sum]:
     """Adds rounds `first` to `last` − 1 to one seed's sums, a block of them at a time."""
     (seed, x), sums = lane
 
-    def add_block(k: jax.Array, sums: list[_sums.Sum]) -> list[_sums.Sum]:
+    def add_block(k: jax.Array, sums: list[Sum]) -> list[Sum]:
         rounds = first + k * block + jnp.arange(block, dtype=first.dtype)
         examples = jax.vmap(functools.partial(draw, problem, seed))(jnp.minimum(rounds, last - 1))
 
@@ -83,6 +84,6 @@ def _accumulate(
 
         terms = [*jax.value_and_grad(total)(x)]
         terms += [] if problem.linear else [jax.hessian(total)(x)]
-        return [_sums.add(so_far, term) for so_far, term in zip(sums, terms, strict=True)]
+        return [so_far.add(term) for so_far, term in zip(sums, terms, strict=True)]
 
     return jax.lax.fori_loop(0, (last - first + block - 1) // block, add_block, sums)

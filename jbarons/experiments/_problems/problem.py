@@ -17,7 +17,7 @@ class Problem(NamedTuple):
         sample: ``sample(key, t)`` draws the example of round ``t``, counted from 0: any pytree
             of arrays. Seed ``s`` gets ``key = jax.random.fold_in(jax.random.key(s), t)``.
         loss: ``loss(x, example)``, a scalar that is convex in ``x``.
-        linear: Whether every loss is affine in ``x``. The best fixed point then takes one pass
+        linear: Whether every loss is affine in ``x``. The best fixed point then takes two passes
             over the stream and no Hessian.
         name: What stored results call the problem. Put its options in it.
 

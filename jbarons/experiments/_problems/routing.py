@@ -17,7 +17,8 @@ def routing(network: Network | None = None, *, source: int = 0, sink: int | None
 
     On each round, other traffic loads each link to a share of its capacity drawn evenly from
     0 to 2. The link then takes ``free_flow_time * (1 + b * load**power)``. The best fixed point
-    is the path that was quickest in total.
+    is the path that was quickest in total. No route passes through a zone, which is a node below
+    the network's ``first_thru_node``.
 
     Args:
         network: From `jbarons.readers.read_network`. By default, a grid of 4×5 crossings.
@@ -39,24 +40,32 @@ def route(network: Network | None, source: int, sink: int | None, first_node: in
         if not first_node <= whole(name, node, 0) < first_node + nodes:
             last = first_node + nodes - 1
             raise ValueError(f"{name} must be a node from {first_node} to {last}, not {node}")
-    graph = csr_array((network.free_flow_time + 1e-12, tuple(edges.T)), shape=(nodes, nodes))
-    distance = csgraph.dijkstra(graph, indices=source - first_node)
+    zones = network.first_thru_node
+    tails, heads = edges.T
+    start = source - first_node
+    # Only the source's links lead out of a zone, and none leads back to it if it is one.
+    usable = np.where(tails < zones, tails == start, True) & ~((heads < zones) & (heads == start))
+    times = network.free_flow_time[usable] + 1e-12  # To SciPy, a time of 0 is no link.
+    graph = csr_array((times, (tails[usable], heads[usable])), shape=(nodes, nodes))
+    distance = csgraph.dijkstra(graph, indices=start)
     if sink is None:
         sink = first_node + int(np.argmax(np.where(np.isfinite(distance), distance, -1)))
     if sink == source or np.isinf(distance[sink - first_node]):
         goal = "another node" if sink == source else f"node {sink}"
         raise ValueError(f"no road leads from node {source} to {goal}; choose other ends")
     supply = np.zeros(nodes)
-    supply[[source - first_node, sink - first_node]] = 1, -1
+    supply[[start, sink - first_node]] = 1, -1
     roads = network.free_flow_time, network.b, network.power
 
     def sample(key: jax.Array, t: jax.Array) -> jax.Array:
         time, b, power = map(jnp.asarray, roads)
         return time * (1 + b * jax.random.uniform(key, time.shape, maxval=2.0) ** power)
 
-    name = label("routing", network=digest(edges, *roads), source=source, sink=sink)
+    options = {"network": digest(edges, *roads), "source": source, "sink": sink}
+    name = label("routing", **options, **({"zones": zones} if zones else {}))
     # No path uses a link twice, and the capacity keeps flow from circling without limit.
-    return Problem(flows(edges, supply, capacity=1.0), sample, inner_product, True, name)
+    domain = flows(edges, supply, capacity=usable.astype(float))
+    return Problem(domain, sample, inner_product, True, name)
 
 
 def _grid(height: int, width: int) -> Network:

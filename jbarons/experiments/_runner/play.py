@@ -9,7 +9,7 @@ import optax
 
 from jbarons import diagnostics
 from jbarons._barriers.arrays import cast
-from jbarons.experiments import _sums
+from jbarons._optimizers.sums import Sum
 from jbarons.experiments._problems.problem import Problem, draw
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
@@ -35,7 +35,7 @@ class Player(NamedTuple):
 
     x: Any
     state: list
-    loss: _sums.Sum
+    loss: Sum
     violation: Worst
     residual: Worst
 
@@ -45,7 +45,7 @@ def start(problem: Problem, optimizer: Optimizer, lane: Lane) -> Player:
     x = problem.domain.center
     state = _build(problem, optimizer, lane).init(x)
     zero, none = jnp.zeros((), x.dtype), Worst(jnp.full((), -jnp.inf, x.dtype), x)
-    return Player(x, _to_leaves(state), _sums.Sum(zero, zero), none, none)
+    return Player(x, _to_leaves(state), Sum.like(zero), none, none)
 
 
 def advance(
@@ -81,7 +81,7 @@ def advance(
         return Player(
             x,
             _to_leaves(state),
-            _sums.add(player.loss, loss.astype(x.dtype)),
+            player.loss.add(loss.astype(x.dtype)),
             _keep_worst(player.violation, barrier.violation(x.ravel()), x),
             _keep_worst(player.residual, residual, x),
         )

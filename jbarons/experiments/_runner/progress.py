@@ -2,12 +2,14 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 
 from jbarons._extras import require
+from jbarons.readers._text import printable
 
 Report = Callable[[str, int, int], None]
 
@@ -25,6 +27,7 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
         return
     tqdm = require("tqdm", "The progress bar").tqdm
     bars: dict[str, Any] = {}
+    name = printable(name)
 
     def report(stage: str, done: int, total: int) -> None:
         if stage not in bars:
@@ -37,14 +40,25 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
                 total=total,
                 initial=done,
                 leave=stage != "compile",
-                bar_format="{desc}" if stage == "compile" else _BAR,
+                bar_format="{desc} [{elapsed}]" if stage == "compile" else _BAR,
                 mininterval=0.1 if sys.stderr.isatty() else 2.0,
                 miniters=0,
             )
         bars[stage].update(done - bars[stage].n)
 
+    def tick() -> None:
+        """Keeps the clock going through a compilation, or a long solve."""
+        while not finished.wait(1.0 if sys.stderr.isatty() else 5.0):
+            for bar in list(bars.values())[-1:]:
+                bar.refresh()
+
+    finished = threading.Event()
+    clock = threading.Thread(target=tick, daemon=True)
+    clock.start()
     try:
         yield report
     finally:
+        finished.set()
+        clock.join()
         for bar in bars.values():
             bar.close()

@@ -10,20 +10,20 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jbarons.experiments import _devices, _sums
+from jbarons.experiments import _devices
 from jbarons.experiments._comparators.hindsight import best_fixed_points
 from jbarons.experiments._problems.problem import Problem, check
 from jbarons.experiments._result import Comparator, Result
 from jbarons.experiments._runner import play
+from jbarons.experiments._runner.identity import check_outdated, probe
 from jbarons.experiments._runner.play import Optimizer, Player
 from jbarons.experiments._runner.progress import Report, reporting
 from jbarons.experiments._runner.settings import checkpoint_rounds, describe, lay_out
-from jbarons.experiments._storage.resume import Archive, Snapshot
+from jbarons.experiments._storage.resume import Archive, Claim, Snapshot
 from jbarons.experiments._storage.store import Folder
 
 # Between chunks the host reports progress, saves, and hears Ctrl-C.
 _CHUNK_SECONDS = 0.5
-_PROBE_ROUNDS = 8
 
 Advance = Callable[[Player, int, int], tuple[Player, dict[str, jax.Array]]]
 
@@ -91,7 +91,13 @@ def run(
     mesh = _devices.make_mesh(devices, count)
     archive = None if out is None else Archive(Path(out).expanduser(), settings, mesh)
 
-    with reporting(progress, settings["optimizer"]) as report:
+    with reporting(progress, settings["optimizer"]) as report, _devices.default(mesh):
+
+        def best() -> Comparator:
+            return comparator or best_fixed_points(
+                problem, settings["seeds"], marks, devices, report
+            )
+
         report("compile", 0, 1)
         began = time.perf_counter()
         players, advance = _compile(problem, optimizer, mesh, _devices.put(mesh, lanes))
@@ -100,14 +106,16 @@ def run(
 
         snapshot = None
         if archive is not None:
-            archive.claim(*_probe(players, advance, settings))
+            claim = archive.claim(*probe(players, advance, settings))
+            checked = claim is Claim.CURRENT
             if (finished := archive.result()) is not None:
-                return finished
+                if claim is Claim.OUTDATED:
+                    check_outdated(problem, finished, archive.folder, devices)
+                return finished if checked else finished._replace(comparator=best())
             snapshot = archive.snapshot(players)
-        if snapshot is None:
-            if comparator is None:
-                comparator = best_fixed_points(problem, settings["seeds"], marks, devices, report)
-            snapshot = Snapshot(players, comparator, 0, 0.0, {})
+            if snapshot is not None and not checked:
+                snapshot = snapshot._replace(comparator=best())
+        snapshot = snapshot or Snapshot(players, best(), 0, 0.0, {})
         snapshot = _play_out(snapshot, advance, marks, count, report, archive, save_every)
 
     result = _collect(problem, settings, marks, snapshot, compile_seconds)
@@ -145,20 +153,6 @@ def _compile(
     return players, advance
 
 
-def _probe(
-    players: Player, advance: Advance, settings: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The first lane's loss and some coordinates after a few rounds, and their leeway."""
-    after, _ = advance(players, 0, min(_PROBE_ROUNDS, settings["rounds"]))
-    start, end, loss = _devices.fetch((players.x, after.x, after.loss), 1)
-    some = slice(None, None, max(1, start.size // 8))
-    figures = np.append(_sums.value(loss), end.ravel()[some])
-    with np.errstate(invalid="ignore"):
-        moved = np.max(np.abs(end - start))
-    sizes = np.append(max(abs(figures[0]), 1e-30), np.full(len(figures) - 1, moved))
-    return figures, 1e-3 * sizes + 64 * np.finfo(start.dtype).eps * np.abs(figures)
-
-
 def _play_out(
     snapshot: Snapshot,
     advance: Advance,
@@ -182,7 +176,7 @@ def _play_out(
             seconds, curves = snapshot.seconds + took, snapshot.curves
             if last == mark:
                 loss, counters = _devices.fetch((players.loss, counters), lanes)
-                readings = {"loss": _sums.value(loss), "seconds": seconds, **counters}
+                readings = {"loss": _devices.total(loss), "seconds": seconds, **counters}
                 curves = {key: [*curves.get(key, ()), new] for key, new in readings.items()}
             # One assignment, so that an interruption finds a consistent snapshot.
             snapshot = Snapshot(players, snapshot.comparator, last, seconds, curves)

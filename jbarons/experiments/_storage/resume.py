@@ -1,5 +1,6 @@
 """An unfinished run: how far it has got, and saving and resuming it."""
 
+import enum
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,6 +11,18 @@ from jax.sharding import Mesh
 from jbarons.experiments import _devices
 from jbarons.experiments._result import Comparator, Result
 from jbarons.experiments._storage import store
+
+# The mark of a folder whose gaps rest on dual bounds. An older folder may hold a solver's word.
+CHECKED_GAPS = "checked_gaps"
+
+
+class Claim(enum.Enum):
+    """What a folder was found to hold."""
+
+    CURRENT = b"current"
+    OLDER = b"older"
+    # An earlier release's finished run of one of our optimizers, which then stepped differently.
+    OUTDATED = b"outdated"
 
 
 class Snapshot(NamedTuple):
@@ -40,25 +53,30 @@ class Archive(NamedTuple):
     def lanes(self) -> int:
         return len(self.settings["seeds"]) * len(self.settings["grid"])
 
-    def claim(self, probe: np.ndarray, tolerance: np.ndarray) -> None:
+    def claim(self, probe: np.ndarray, tolerance: np.ndarray, ours: bool) -> Claim:
         """Reserves the folder, or checks that the run in it is this one.
 
         Settings cannot describe a Python function, so the run must also start as the stored one
-        did: `probe` holds some figures from its first rounds.
+        did: `probe` holds some figures from its first rounds. `ours` says that
+        the optimizer is this library's, whose steps may change from release to release.
         """
         probe = np.where(np.isfinite(probe), probe, 0)
 
-        def check() -> None:
+        def check() -> bytes:
             files = (store.STATE, store.RESULT)
-            stored = store.claim(self.folder, self.settings, files, probe=probe.tolist())
+            more = {"probe": probe.tolist(), CHECKED_GAPS: True}
+            stored = store.claim(self.folder, self.settings, files, **more)
             before = np.array(stored.get("probe", ()))
             if before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance):
+                if ours and CHECKED_GAPS not in stored and (self.folder / store.RESULT).exists():
+                    return Claim.OUTDATED.value
                 raise ValueError(
                     f"{self.folder} holds another run: its first rounds differ from these, so the "
                     "problem, the optimizer or a library has changed; choose another folder"
                 )
+            return (Claim.CURRENT if CHECKED_GAPS in stored else Claim.OLDER).value
 
-        _devices.from_first_host(check)
+        return Claim(_devices.from_first_host(check))
 
     def result(self) -> Result | None:
         """The stored result, if the run has finished."""

@@ -69,7 +69,7 @@ def claim(
             raise ValueError(f"{folder} holds another run's {taken[0]}; choose another folder")
         content = json.dumps(header(settings) | more, indent=1, allow_nan=False) + "\n"
         write(path, content.encode(), replace=False)
-    stored = _parse_header(path.read_bytes(), path)
+    stored = parse_header(path.read_bytes(), path)
     for key in {**settings, **stored["settings"]}:
         if (old := stored["settings"].get(key)) != (new := settings.get(key)):
             raise ValueError(
@@ -95,7 +95,7 @@ def unpack(content: bytes, path: Path) -> tuple[dict[str, Any], Arrays]:
         text = str(arrays.pop("header"))
     except (OSError, EOFError, KeyError, ValueError, zipfile.BadZipFile, zlib.error):
         raise ValueError(f"{path} is damaged or not a run's file; delete it to run again") from None
-    return _parse_header(text.encode(), path)["settings"], arrays
+    return parse_header(text.encode(), path)["settings"], arrays
 
 
 def group(prefix: str, arrays: Mapping[str, Any]) -> Arrays:
@@ -159,7 +159,8 @@ def load(folder: Folder) -> Result:
     return unpack_result(path.read_bytes(), path)
 
 
-def _parse_header(text: bytes, path: Path) -> dict[str, Any]:
+def parse_header(text: bytes, path: Path) -> dict[str, Any]:
+    """The content of a JSON file that starts with a `header`."""
     try:
         stored = json.loads(text)
         known = stored["format"] != FORMAT or isinstance(stored["settings"], dict)

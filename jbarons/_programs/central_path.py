@@ -1,0 +1,95 @@
+"""Programs over any set, by `minimize` in float64. A dual bound is then found from the point."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons._barriers.arrays import cast, dot, norm
+from jbarons._barriers.barrier import Barrier
+from jbarons._domains.domain import Domain
+from jbarons._domains.host import double
+from jbarons._newton.minimize import logarithmic, minimize
+from jbarons._newton.objective import Objective, Quadratic
+from jbarons._newton.potential import Potential
+
+# A share of the objective's terms that float64 reaches with digits to spare for the dual bound.
+ACCURACY = 1e-11
+_POLISH = 2  # Newton steps that take a decrement of ½ to rounding, with the stage's own.
+# A point with no dual bound, this many of the centre's slacks away, is on its way to infinity.
+_RUNAWAY = 1e5
+
+
+def lowest(domain: Domain, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """As `jbarons._programs.linear.lowest`."""
+    with double():
+        barrier = _on_device(domain)
+        found = [_lowest(barrier, cost) for cost in costs]
+    points, gaps = (np.array(part) for part in zip(*found, strict=True))
+    away = np.abs(points - domain._barrier.center) > _RUNAWAY * domain._barrier.scale
+    points[away.any(axis=1) & np.isinf(gaps)] = np.nan
+    return points, gaps
+
+
+def lowest_quadratic(
+    domain: Domain, origins: np.ndarray, slopes: np.ndarray, hessians: np.ndarray, accuracy: float
+) -> np.ndarray:
+    """For each (x, g, H), a y inside that minimises ⟨g, y − x⟩ + ½⟨y − x, H(y − x)⟩."""
+    models = map(Quadratic, slopes, map(_root, hessians), origins)
+    with double():
+        barrier = _on_device(domain)
+        return np.array([_lowest_curved(barrier, model, accuracy) for model in models])
+
+
+def lowest_curved(domain: Domain, objective: Objective) -> np.ndarray:
+    """A point inside that minimises the objective."""
+    with double():
+        return np.array(_lowest_curved(_on_device(domain), cast(objective, np.float64), ACCURACY))
+
+
+def dual_gap(barrier: Barrier, x: jax.Array, cost: jax.Array) -> jax.Array:
+    """At least ⟨cost, x − u⟩ for every u in the set; inf if x is outside or far from the path.
+
+    For any t > 0, the Newton system of Φ + t·cost at x gives a dual point, which is feasible if
+    the decrement λ is under 1. Its gap is at most (ν + λ(λ + √ν)/(1 − λ))/t. The t here is the one
+    with the least λ.
+    """
+    barrier = logarithmic(barrier)
+    point = barrier.evaluate(x, barrier.weights)
+    landmark = barrier.landmark(point, jnp.zeros_like(x))
+    slope = barrier.whiten(landmark, cost)
+    t = -dot(slope, barrier.whiten(landmark, point.gradient)) / dot(slope, slope)
+    decrement = norm(barrier.whiten(landmark, point.gradient + t * cost))
+    margin = 1 - barrier.concordance * decrement
+    gap = (barrier.nu + decrement * (decrement + jnp.sqrt(barrier.nu)) / margin) / t
+    rounding = barrier.blur(x)
+    gap = jnp.where((t > 0) & (margin > 0), gap * (1 + rounding), jnp.inf)
+    # No cost gains more than over the box around the set, which also covers a cost of 0.
+    tangent = jnp.abs(barrier.tangent(cost))
+    boxed = jnp.sum(jnp.where(tangent > 0, tangent * barrier.diameter, 0))
+    return jnp.where(rounding < 1, jnp.fmin(gap, boxed), jnp.inf)
+
+
+@jax.jit
+def _lowest(barrier: Barrier, cost: jax.Array) -> tuple[jax.Array, jax.Array]:
+    potential = Potential(cost, barrier.center, jnp.zeros_like(cost))
+    x = minimize(barrier, potential, accuracy=ACCURACY, polish=_POLISH)
+    return x, dual_gap(barrier, x, cost)
+
+
+@jax.jit
+def _lowest_curved(barrier: Barrier, objective: Objective, accuracy: float) -> jax.Array:
+    zeros = jnp.zeros_like(barrier.center)
+    potential = Potential(zeros, barrier.center, zeros)
+    return minimize(barrier, potential, objective, accuracy=accuracy, polish=_POLISH)
+
+
+def _on_device(domain: Domain) -> Barrier:
+    return jax.device_put(cast(jax.device_get(domain._barrier), np.float64))
+
+
+def _root(hessian: np.ndarray) -> np.ndarray:
+    """Rows R with RᵀR the Hessian, less any negative curvature that rounding gave it."""
+    size = np.sqrt(np.maximum(np.diag(hessian), 0))
+    unit = np.where(size > 0, size, 1)
+    values, vectors = np.linalg.eigh(hessian / unit / unit[:, None])
+    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size
