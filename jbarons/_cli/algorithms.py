@@ -1,43 +1,62 @@
-"""The algorithms of ``jbarons regret``, and the search for a baseline's best step size."""
+"""The algorithms of ``jbarons regret``."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 import optax
 
+import jbarons
 from jbarons import Domain, algorithm1, barons, baselines
-from jbarons.experiments import Problem, Result
-from jbarons.experiments._problems.problem import draw
+from jbarons._cli.regret import DEFAULT
+from jbarons._domains.system import linear_system
+from jbarons.baselines._polytope import MAX_QUICK_COST, dense_cost, suits_qpax
 
-DEFAULT = "barons,fresh_hessian"
-TUNING_SEEDS = 4
-_HALF_WIDTH = 4
-_MAX_SEARCHES = 4
 _NEWTON_STEPS = 3
+# Constant steps suit losses that switch, 1/√t any, and 1/t those with a steady mean or curvature.
+_DECAYS = (0.0, 0.5, 1.0)
+# The `projection_cost` past which a projection takes over a millisecond.
+SLOW_PROJECTION = 600_000
+# A set reaches a few times as far as the Dikin ellipsoid at its centre.
+_REACH = 3
 
 
 class Scales(NamedTuple):
-    """What a textbook step size depends on, roughly: D, G, T and ν."""
+    """What a textbook step size depends on, roughly: D, G, T, ν and the number of variables."""
 
     distance: float
     gradient: float
     rounds: int
     nu: float
+    size: int
 
 
 class Algorithm(NamedTuple):
-    """A function of (domain, learning_rate), and where to search if that needs tuning."""
+    """A function of (domain, learning_rate).
+
+    Attributes:
+        guess: Where to search, if the learning rate needs tuning.
+        decays: Exponents to try as a third argument: the step on round t is learning_rate/t^decay.
+    """
 
     factory: Callable[..., optax.GradientTransformation]
     guess: Callable[[Scales], float] | None = None
+    decays: tuple[float, ...] = ()
 
 
 def _descent(scales: Scales) -> float:
     return scales.distance / (scales.gradient * scales.rounds**0.5)
+
+
+def _schedule(learning_rate: Any, decay: Any) -> optax.Schedule:
+    return lambda count: learning_rate / (count + 1.0) ** decay
+
+
+def _projected(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
+    return baselines.projected_ogd(domain, _schedule(learning_rate, decay))
+
+
+def _adam(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
+    return jbarons.constrain(optax.adam(_schedule(learning_rate, decay)), domain)
 
 
 def _paper(domain: Domain, learning_rate: Any) -> optax.GradientTransformation:
@@ -60,8 +79,9 @@ ALGORITHMS = {
     "barons": Algorithm(barons),
     "fresh_hessian": Algorithm(baselines.fresh_hessian),
     "exact_ftrl": Algorithm(baselines.exact_ftrl),
+    "adam": Algorithm(_adam, lambda s: _REACH * s.distance / (s.size * s.rounds) ** 0.5, _DECAYS),
     "algorithm1": Algorithm(_paper, lambda s: _descent(s) * s.nu / s.distance**2),
-    "projected_ogd": Algorithm(baselines.projected_ogd, _descent),
+    "projected_ogd": Algorithm(_projected, lambda s: _REACH * _descent(s), _DECAYS),
     "frank_wolfe": Algorithm(baselines.frank_wolfe, _descent),
     "gauge_descent": Algorithm(baselines.gauge_descent, _descent),
     "exponentiated_gradient": Algorithm(
@@ -70,72 +90,41 @@ ALGORITHMS = {
     "online_newton_step": Algorithm(_on_simplex(baselines.online_newton_step), lambda s: 0.5),
     "soft_bayes": Algorithm(_on_simplex(baselines.soft_bayes)),
 }
-SELF_TUNING = ("barons", "fresh_hessian", "exact_ftrl")
-_SHORT = {"ogd": "projected_ogd", "eg": "exponentiated_gradient", "ons": "online_newton_step"}
 
 
-def parse(text: str) -> list[str] | None:
-    """The names in a comma-separated list, or None for all that apply."""
-    words = [word.strip().lower().replace("-", "_") for word in text.split(",")]
-    if words == ["all"]:
-        return None
-    names = list(dict.fromkeys(_SHORT.get(word, word) for word in words))
-    if unknown := [name for name in names if name not in ALGORITHMS]:
-        raise ValueError(
-            f"unknown algorithm {unknown[0]!r}; give 'all' or some of {', '.join(ALGORITHMS)}"
-        )
-    return names
+def applicable(names: list[str] | None, domain: Domain, notes: list[str]) -> list[str]:
+    """Checks that the named algorithms can play on the domain.
 
-
-def applicable(names: list[str] | None, domain: Domain) -> list[str]:
-    """Checks that the named algorithms can play on the domain, or lists all that can."""
+    For ["all"] it lists those that can. For None it lists the default ones that are quick enough,
+    and notes why any is left out.
+    """
     chosen = []
-    for name in names or ALGORITHMS:
+    for name in ALGORITHMS if names == ["all"] else names or DEFAULT:
         try:
+            if not names and name == "projected_ogd" and _too_dense(domain):
+                raise ValueError(
+                    "at this size its dense quadratic program on every round is slow; "
+                    "--algorithms barons,ogd runs it"
+                )
             ALGORITHMS[name].factory(domain, 1.0)
             chosen.append(name)
-        except ValueError:
-            if names:
+        except (ValueError, ImportError) as error:
+            if not names:
+                notes.append(f"{name} is left out: {error}")
+            elif names != ["all"]:
                 raise
     return chosen
 
 
-def tune(
-    name: str, problem: Problem, rounds: int, play: Callable[[int, list[float]], Result]
-) -> tuple[float, dict[float, float]]:
-    """The best step size among 1, 2 and 5 times the powers of ten, and the regret of each tried.
-
-    ``play(k, step_sizes)`` runs the k-th grid. The grid moves on while its best is at an end.
-    """
-    guess = ALGORITHMS[name].guess
-    assert guess is not None
-    middle = round(3 * math.log10(guess(_scales(problem, rounds))))
-    places = range(middle - _HALF_WIDTH, middle + _HALF_WIDTH + 1)
-    regrets: dict[int, float] = {}
-    for search in range(_MAX_SEARCHES):
-        result = play(search, [_step_size(place) for place in places])
-        regrets |= zip(places, result.regret[..., -1].mean(axis=1).tolist(), strict=True)
-        best = min(sorted(regrets), key=regrets.__getitem__)
-        if min(regrets) < best < max(regrets):
-            break
-        first = best + 1 if best == max(regrets) else best - len(places)
-        places = range(first, first + len(places))
-    return _step_size(best), {_step_size(place): regrets[place] for place in sorted(regrets)}
+def projection_cost(domain: Domain) -> int:
+    """The multiplications in one iteration of a dense projection; 0 if it has a closed form."""
+    system = linear_system(domain)
+    if system is None or domain.kind in ("box", "simplex"):
+        return 0
+    return dense_cost(domain, system)
 
 
-def _step_size(place: int) -> float:
-    return float(f"{(1, 2, 5)[place % 3]}e{place // 3}")
-
-
-def _scales(problem: Problem, rounds: int) -> Scales:
-    domain = problem.domain
-
-    def gradient(t: jax.Array) -> jax.Array:
-        return jax.grad(problem.loss)(domain.center, draw(problem, jnp.uint32(0), t)).ravel()
-
-    gradients = np.asarray(jax.jit(jax.vmap(gradient))(jnp.arange(16)), np.float64)
-    if domain.kind == "simplex":  # What is common to all coordinates moves nothing.
-        gradients -= gradients.mean(axis=1, keepdims=True)
-    size = float(np.median(np.linalg.norm(gradients, axis=1)))
-    distance = float(np.linalg.norm(domain._barrier.scale))
-    return Scales(distance or 1.0, size or 1.0, rounds, float(domain.nu) or 1.0)
+def _too_dense(domain: Domain) -> bool:
+    system = linear_system(domain)
+    slow = projection_cost(domain) > MAX_QUICK_COST
+    return slow and system is not None and suits_qpax(domain, system)

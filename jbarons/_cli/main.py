@@ -7,9 +7,12 @@ import os
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator, Sequence
 from importlib import metadata
 from typing import Any, NoReturn
+
+from jbarons._cli.status import working
 
 # Each is a module beside this one, with `add_arguments(parser)` and `run(args)`.
 _COMMANDS = {
@@ -20,7 +23,8 @@ _COMMANDS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"jbarons: error: {message}; see '{self.prog} --help'\n")
+        _say(f"error: {message}; see '{self.prog} --help'")
+        self.exit(2)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -30,7 +34,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if hasattr(stream, "reconfigure"):  # A name from a file may not fit the terminal's code.
             stream.reconfigure(errors="backslashreplace")
     try:
-        with _termination_as_interrupt(), _one_blas_thread():
+        with _termination_as_interrupt(), _one_blas_thread(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *where, **more: _say(f"warning: {message}")
             args = _parser(words).parse_args(words)
             args.run(args)
             sys.stdout.flush()
@@ -52,16 +57,24 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _parser(words: list[str]) -> argparse.ArgumentParser:
     parser = _Parser(prog="jbarons", description="Online learning under hard convex constraints.")
-    parser.add_argument("--version", action="version", version=metadata.version("jbarons"))
+    parser.add_argument("--version", action="version", version=_version())
     commands = parser.add_subparsers(required=True, metavar="{" + ",".join(_COMMANDS) + "}")
     for name, summary in _COMMANDS.items():
         sentence = summary.capitalize() + "."
         command = commands.add_parser(name, help=summary, description=sentence, allow_abbrev=False)
         if words[:1] == [name]:
-            module = importlib.import_module(f"jbarons._cli.{name}")
+            with working("loading", quiet=not sys.stderr.isatty()):
+                module = importlib.import_module(f"jbarons._cli.{name}")
             module.add_arguments(command)
             command.set_defaults(run=module.run)
     return parser
+
+
+def _version() -> str:
+    try:
+        return metadata.version("jbarons")
+    except metadata.PackageNotFoundError:
+        return "not installed"
 
 
 @contextlib.contextmanager
@@ -83,6 +96,8 @@ def _termination_as_interrupt() -> Iterator[None]:
 
 def _one_blas_thread() -> contextlib.AbstractContextManager:
     """On a busy machine, OpenBLAS's threads can wait milliseconds on each small solve."""
+    if "numpy" not in sys.modules:  # OpenBLAS reads this as it loads.
+        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     if "OPENBLAS_NUM_THREADS" not in os.environ:
         with contextlib.suppress(ImportError):
             return importlib.import_module("threadpoolctl").threadpool_limits(1, "blas")
@@ -101,4 +116,7 @@ def _explain(error: Exception) -> str:
 
 
 def _say(message: str) -> None:
-    print("jbarons:", *message.split(), file=sys.stderr)
+    line = " ".join(message.split())
+    if not line.isprintable():  # The readers are slow to import, and seldom needed here.
+        line = importlib.import_module("jbarons.readers._text").printable(line)
+    print("jbarons:", line, file=sys.stderr)

@@ -41,7 +41,7 @@ def choose(args: argparse.Namespace) -> tuple[Problem, list[str]]:
         return _from_program(args.polytope, **options)
     name = args.problem or ("routing" if args.network else "stochastic")
     _check_options(BUILT_IN[name], options, f"--problem {name}")
-    return (_on_roads if name == "routing" else BUILT_IN[name])(**options), []
+    return _on_roads(**options) if name == "routing" else (BUILT_IN[name](**options), [])
 
 
 def _check_options(make: Callable, options: dict[str, Any], choice: str) -> None:
@@ -54,10 +54,15 @@ def _check_options(make: Callable, options: dict[str, Any], choice: str) -> None
         )
 
 
-def _on_roads(network: Path | None = None, source: int = 1, sink: int | None = None) -> Problem:
+def _on_roads(
+    network: Path | None = None, source: int = 1, sink: int | None = None
+) -> tuple[Problem, list[str]]:
     """The command numbers nodes from 1, as TNTP files do."""
     roads = None if network is None else read_network(network)
-    return route(roads, source, sink, first_node=1)
+    notes = [] if roads is None else list(roads.notes)
+    if roads is not None and roads.first_thru_node:
+        notes.append(f"nodes 1 to {roads.first_thru_node} are zones, which no route passes through")
+    return route(roads, source, sink, first_node=1), notes
 
 
 def _from_program(

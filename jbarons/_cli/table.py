@@ -11,14 +11,14 @@ def table(summaries: Mapping[str, Summary]) -> str:
     """One row for each algorithm, and what the columns mean."""
     rows = list(summaries.values())
     columns: dict[str, Callable[[Summary], str]] = {
-        "regret": _regret,
+        "regret": lambda s: ("" if s["certified"] else "≥ ") + _regret(s),
         "refreshes": lambda s: "-" if (x := s["refresh_fraction"]) is None else f"{x:.2%}",
         "worst violation": lambda s: f"{s['max_violation']:.1e}",
         "equality error": lambda s: f"{s['max_residual']:.1e}",
         "time a round": lambda s: _duration(s["seconds_per_round"]),
         "compilation": lambda s: f"{s['compile_seconds']:.1f} s",
         "step size": lambda s: (
-            f"{x:g}" if (x := s["hyperparameters"].get("learning_rate")) else "-"
+            f"{x:.3g}" if (x := s["hyperparameters"].get("learning_rate")) else "-"
         ),
     }
     if not any(row["max_residual"] for row in rows):
@@ -33,6 +33,7 @@ def table(summaries: Mapping[str, Summary]) -> str:
     ]
     gap = max(row["comparator_gap"] for row in rows)
     certainty = f"certified to within {gap:.1e}" if gap else "exact"
+    certainty = certainty if math.isfinite(gap) else "not certified"
     return "\n".join(
         [
             *lines,

@@ -1,9 +1,13 @@
 import json
+import logging
 import os
+import shutil
 import signal
 import subprocess
 import sys
 import time
+import warnings
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,8 +15,9 @@ import pytest
 
 import jbarons
 from jbarons import experiments
-from jbarons._cli import algorithms, problems, regret
+from jbarons._cli import algorithms, problems, regret, status, tuning
 from jbarons._cli.main import _parser, main
+from jbarons._cli.remarks import doubts
 from jbarons._cli.table import table
 from tests.experiments.conftest import quick_compilation  # noqa: F401
 
@@ -48,13 +53,17 @@ def choose(line):
     return problems.choose(_parser(words).parse_args(words))
 
 
+@pytest.mark.slow
 def test_a_file_with_the_default_algorithms(command, tmp_path):
     (tmp_path / "plan.mps").write_text(TRIANGLE)
-    status, out, err = command("regret --polytope plan.mps --rounds 3e2 --noise 0 --json --out run")
+    code, out, err = command("regret --polytope plan.mps --rounds 3e2 --noise 0 --json --out run")
     report = json.loads(out)
-    assert status == 0 and report["format"] == 1
+    assert code == 0 and report["format"] == 1
     assert "note:    the file maximises" in err and "100%" in err
-    lazy, fresh = report["results"]["barons"], report["results"]["fresh_hessian"]
+    lazy, rival, fresh = map(report["results"].get, ("barons", "projected_ogd", "fresh_hessian"))
+    assert rival["regret"] == pytest.approx(min(p["regret"] for p in rival["tuning"]), abs=0.05)
+    assert rival["seconds_per_round"] > 0 and abs(rival["max_violation"]) < 1e-3
+    assert lazy["certified"] and lazy["comparator_gap"] < 1e-6
     assert lazy["refresh_fraction"] <= fresh["refresh_fraction"] == 1
     for result in (lazy, fresh):
         assert result["total_loss"] - result["regret"] == pytest.approx(-8 * 300)
@@ -64,15 +73,15 @@ def test_a_file_with_the_default_algorithms(command, tmp_path):
     assert experiments.load(tmp_path / "run" / "barons").summary() == lazy
 
     (tmp_path / "plan.mps").write_text(TRIANGLE.replace("ROOM 4", "ROOM 5"))
-    status, out, err = command("regret --polytope plan.mps --rounds 300 --noise 0 --out run")
-    assert (status, out) == (1, "") and "holds another run, whose problem is" in err
+    code, out, err = command("regret --polytope plan.mps --rounds 300 --noise 0 --out run")
+    assert (code, out) == (1, "") and "holds another run, whose problem is" in err
     assert json.loads((tmp_path / "run" / "results.json").read_text()) == report
 
 
 def test_a_baseline_is_tuned(command, tmp_path):
     line = "regret --problem log-loss-simplex --dim 3 --rounds 200 --seeds 5 --algorithms eg"
-    status, out, err = command(line + " --quiet --out run")
-    assert (status, err) == (0, "")
+    code, out, err = command(line + " --quiet --out run")
+    assert (code, err) == (0, "")
     result = json.loads((tmp_path / "run" / "results.json").read_text())["results"]
     tried = result["exponentiated_gradient"]["tuning"]
     best = min(tried, key=lambda point: np.inf if point["regret"] is None else point["regret"])
@@ -83,15 +92,50 @@ def test_a_baseline_is_tuned(command, tmp_path):
 
 @pytest.mark.parametrize("best", [2e-7, 0.1, 5e3])
 def test_the_search_moves_to_a_distant_step_size(best):
-    def play(search, rates):
-        return SimpleNamespace(regret=np.abs(np.log(np.array(rates) / best))[:, None, None])
+    def play(trial):
+        rates = np.array(trial.grid["learning_rate"])
+        settings = {"grid": [{"learning_rate": rate} for rate in rates]}
+        return SimpleNamespace(
+            regret=np.abs(np.log(rates / best))[:, None, None], settings=settings
+        )
 
-    assert algorithms.tune("projected_ogd", experiments.log_loss(3), 100, play)[0] == best
+    found, _ = tuning.tune(algorithms.ALGORITHMS["frank_wolfe"], experiments.log_loss(3), 100, play)
+    assert found == {"learning_rate": best}
+
+
+def test_the_flags_name_what_there_is():
+    assert tuple(problems.BUILT_IN) == regret.PROBLEMS
+
+
+def test_the_status_line_names_the_librarys_stage(capsys, monkeypatch):
+    monkeypatch.setattr(status, "_LOG", (0.001, 0.001))
+    shown, deadline = "", time.monotonic() + 30
+    with status.working("setting up", quiet=False):
+        logging.getLogger("jbarons").info("finding the %s", "centre")
+        while "setting up: finding the centre [" not in shown:
+            assert time.monotonic() < deadline
+            shown += capsys.readouterr().err
+    assert not logging.getLogger("jbarons").handlers
+
+
+@pytest.mark.slow
+def test_a_folder_of_format_1_is_reported_again(command, tmp_path):
+    """The stored files are never regenerated: users have files like them."""
+    shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "run")
+    before = json.loads((tmp_path / "run" / "results.json").read_text())
+    with warnings.catch_warnings(action="default"):
+        code, out, _ = command("regret --dim 2 --json --out run")
+    after = json.loads(out)
+    assert code == 0 and after["settings"] == before["settings"]
+    for name, old in before["results"].items():
+        new = after["results"][name]
+        assert new["regret"] == pytest.approx(old["regret"], rel=1e-5)
+        assert all(new[key] == old[key] for key in old if "regret" not in key and "gap" not in key)
 
 
 def test_all_means_all_that_apply():
-    assert algorithms.applicable(None, jbarons.simplex(3)) == list(algorithms.ALGORITHMS)
-    left_out = set(algorithms.ALGORITHMS) - set(algorithms.applicable(None, jbarons.ball(3)))
+    assert algorithms.applicable(["all"], jbarons.simplex(3), []) == list(regret.ALGORITHMS)
+    left_out = set(algorithms.ALGORITHMS) - set(algorithms.applicable(["all"], jbarons.ball(3), []))
     assert left_out == {"exponentiated_gradient", "online_newton_step", "soft_bayes"}
 
 
@@ -121,16 +165,20 @@ def test_an_unbounded_set_is_cut_around_its_optimum(tmp_path):
     )
 
 
-@pytest.mark.parametrize("name", ["boeing2.mps"])
+@pytest.mark.parametrize(
+    ("flags", "name"),
+    [
+        ("--polytope {}/polytopes/boeing2.mps", "barons"),
+        ("--polytope {}/polytopes/afiro.mps", "adam"),
+    ],
+)
 @pytest.mark.slow
-def test_real_polytopes(command, data, name):
-    (path,) = (data / "polytopes").glob(name)
-    status, out, _ = command(
-        f"regret --polytope {path} --rounds 60 --seeds 2 --algorithms barons --json"
-    )
-    result = json.loads(out)["results"]["barons"]
-    assert status == 0 and result["max_violation"] < 0 and result["refresh_fraction"] < 1
-    assert result["regret"] > 0 and result["comparator_gap"] == 0
+def test_real_polytopes(command, data, flags, name):
+    line = f"regret {flags.format(data)} --rounds 60 --seeds 2 --algorithms {name} --json"
+    code, out, _ = command(line)
+    result = json.loads(out)["results"][name]
+    assert code == 0 and result["max_violation"] < 0
+    assert result["regret"] > 1e6 * result["comparator_gap"] and result["certified"]
 
 
 @pytest.mark.parametrize(
@@ -141,7 +189,7 @@ def test_real_polytopes(command, data, name):
         ("regret --seeds many", "--seeds: expected a whole number"),
         ("regret --problem chess", "invalid choice: 'chess'"),
         ("regret --problem logistic --polytope a.mps", "not allowed with"),
-        ("regret --algorithms barons,adam", "unknown algorithm 'adam'"),
+        ("regret --algorithms barons,lion", "unknown algorithm 'lion'"),
         ("regret --problem log-loss-box --algorithms ons", "plays only on a simplex"),
         ("regret --problem portfolio --rows 9", "--rows does not apply to --problem portfolio"),
         ("regret --problem portfolio --algorithms eg --learning-rate 2", "the others are tuned"),
@@ -164,8 +212,8 @@ def test_real_polytopes(command, data, name):
 def test_a_failure_is_one_line(command, line, message):
     np.savez("empty.npz", A_ub=[[1], [-1]], b_ub=[0, -1])
     np.savez("endless.npz", c=[-1, 0], lower=0)
-    status, out, err = command(line)
-    assert status in (1, 2) and out == ""
+    code, out, err = command(line)
+    assert code in (1, 2) and out == ""
     assert err.startswith("jbarons: error: ") and err.count("\n") == 1 and message in err
 
 
@@ -181,25 +229,29 @@ def test_a_missing_extra_and_a_bug_are_one_line_too(command, monkeypatch):
 
 @pytest.mark.parametrize("line", ["--help", "regret --help", "--version"])
 def test_help(command, line):
-    status, out, err = command(line)
-    assert status == 0 and out and not err
+    code, out, err = command(line)
+    assert code == 0 and out and not err
 
 
 def test_the_table_survives_one_seed_and_infinite_regret():
     shared = {"max_violation": -0.1, "max_residual": 0.0, "comparator_gap": 0.02}
     shared |= {"compile_seconds": 1.0, "hyperparameters": {}, "refresh_fraction": None}
+    shared |= {"certified": True}
     rows = {
         "a": {"regret": 123.456, "regret_stderr": 1.234, "seconds_per_round": 9.996e-4},
         "b": {"regret": np.inf, "regret_stderr": np.nan, "seconds_per_round": 2.5e-6},
         "c": {"regret": -3.0, "regret_stderr": None, "seconds_per_round": 3.0},
     }
+    rows["c"]["certified"] = False
     lines = table({name: shared | row for name, row in rows.items()}).splitlines()
     assert [" ".join(line.split()) for line in lines[1:4]] == [
         "a 123.5 ± 1.2 - -1.0e-01 1 ms 1.0 s",
         "b inf - -1.0e-01 2.5 µs 1.0 s",
-        "c -3 - -1.0e-01 3.0 s 1.0 s",
+        "c ≥ -3 - -1.0e-01 3.0 s 1.0 s",
     ]
     assert "certified to within 2.0e-02" in lines[5]
+    (doubt,) = doubts({name: shared | row for name, row in rows.items()})
+    assert "regret of c is not certified" in doubt and "up to 0.02" in doubt
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")

@@ -1,0 +1,203 @@
+"""What ``jbarons regret`` does: algorithms play a problem, and their regret is reported."""
+
+import argparse
+import json
+import math
+import os
+import sys
+from typing import Any
+
+import jax
+
+from jbarons import experiments
+from jbarons._cli import algorithms, problems
+from jbarons._cli.regret import SELF_TUNING
+from jbarons._cli.remarks import doubts, schedules
+from jbarons._cli.status import working
+from jbarons._cli.table import table
+from jbarons._cli.tuning import Trial, tune
+from jbarons._extras import require
+from jbarons.experiments import Problem, Result, _devices, _plots
+from jbarons.experiments._storage import store
+from jbarons.experiments._storage.resume import CHECKED_GAPS
+from jbarons.readers._text import printable
+
+_REPORT, _PLOT = "results.json", "regret.png"
+# The default rounds and seeds: usually, for a file, beside a rival that solves a quadratic program
+# on each round, where that is slow, and on a large set.
+_USUAL, _ON_FILE, _BESIDE_QP, _BESIDE_SLOW_QP = (4000, 32), (4000, 8), (1000, 8), (500, 4)
+_ON_LARGE = (200, 2)
+_LARGE = 5000  # Variables.
+# Each point of a curve takes a linear program for each seed.
+_CHECKPOINTS, _LARGE_CHECKPOINTS = 20, 5
+
+
+def run(args: argparse.Namespace, requested: list[str] | None) -> None:
+    """Plays the algorithms that were requested, or the default ones."""
+    if args.out is not None:
+        args.out = args.out.expanduser()
+        require("matplotlib", "--out")
+    _set_up_devices(args)
+    # What the flags leave open, a folder that is begun has settled.
+    begun = _stored(args, store.SETTINGS).get("settings", {})
+    if "algorithms" in begun:
+        requested = requested or begun["algorithms"]
+        args.rounds, args.seeds = args.rounds or begun["rounds"], args.seeds or begun["seeds"]
+    with working("setting up the problem", args.quiet or jax.process_index() > 0):
+        problem, notes = problems.choose(args)
+        names = algorithms.applicable(requested, problem.domain, notes)
+    _fill_in_sizes(args, problem, requested is None and "projected_ogd" in names)
+    if "barons" in names and problem.domain._barrier.refresh_cost <= 1:
+        notes.append("on this set a refresh costs no more than a step, so barons never skips one")
+    settings = _settings(args, problem, names)
+
+    def claim() -> None:
+        store.claim(args.out, settings, (_REPORT, _PLOT))
+
+    def remark(*lines: str) -> None:
+        if lines and jax.process_index() == 0:
+            stream = sys.stderr if args.json else sys.stdout
+            print(*map(printable, lines), sep="\n", file=stream, flush=True)
+
+    if args.out is not None:
+        _devices.from_first_host(claim)
+    remark(*_describe(problem, settings, notes))
+    results: dict[str, Result] = {}
+    summaries = {}
+    earlier: list[Result] = []
+    try:
+        for name in names:
+            results[name], summaries[name] = _play(args, problem, name, earlier)
+    except KeyboardInterrupt as interrupt:
+        saved = args.out is not None
+        interrupt.add_note("the same command resumes" if saved else "with --out a run can resume")
+        raise
+    if jax.process_index() > 0:
+        return
+
+    notes += doubts(summaries)
+    report = store.header(settings) | {"notes": notes, "results": summaries}
+    text = json.dumps(_nullify(report), indent=2, allow_nan=False)
+    lines = ["", table(summaries), *schedules(summaries), *doubts(summaries)]
+    print(text if args.json else "\n".join(lines))
+    if args.out is not None:
+        store.write(args.out / _REPORT, (text + "\n").encode())
+        store.write(args.out / _PLOT, _plots.png(experiments.plot(results.values())))
+        remark(f"Wrote {_REPORT}, {_PLOT} and each algorithm's curves to {args.out}")
+
+
+def _fill_in_sizes(args: argparse.Namespace, problem: Problem, default_rival: bool) -> None:
+    large = math.prod(problem.domain.shape) > _LARGE
+    rounds, seeds = _USUAL if args.polytope is None else _ON_FILE
+    if large:
+        rounds, seeds = _ON_LARGE
+    elif default_rival and (cost := algorithms.projection_cost(problem.domain)):
+        rounds, seeds = _BESIDE_SLOW_QP if cost > algorithms.SLOW_PROJECTION else _BESIDE_QP
+    args.rounds, args.seeds = args.rounds or rounds, args.seeds or seeds
+    # Without a folder there is no plot, and only the final regret is seen.
+    args.checkpoints = 1 if args.out is None else _LARGE_CHECKPOINTS if large else _CHECKPOINTS
+
+
+def _stored(args: argparse.Namespace, name: str) -> dict[str, Any]:
+    """One of the folder's JSON files, or nothing."""
+    if args.out is None:
+        return {}
+    path = args.out / name
+    content = _devices.from_first_host(lambda: path.read_bytes() if path.is_file() else None)
+    return store.parse_header(content, path) if content else {}
+
+
+def _play(
+    args: argparse.Namespace, problem: Problem, name: str, earlier: list[Result]
+) -> tuple[Result, dict[str, Any]]:
+    """One algorithm on every seed, after tuning on the first few if it needs that.
+
+    `earlier` gains every result, and lends its best fixed points.
+    """
+    algorithm = algorithms.ALGORITHMS[name]
+
+    def play(folder: str, label: str, trial: Trial) -> Result:
+        seeds = min(trial.seeds, args.seeds)
+        # A folder that is begun keeps its own checkpoints.
+        begun = _stored(args, f"{folder}/{store.SETTINGS}").get("settings", {})
+        usual = args.checkpoints if trial.rounds == args.rounds else 1
+        shape = {"rounds": trial.rounds, "checkpoints": begun.get("checkpoints", usual)}
+        alike = [result for result in earlier if shape.items() <= result.settings.items()]
+        result = experiments.run(
+            problem,
+            trial.factory,
+            seeds=seeds,
+            grid=trial.grid,
+            name=label,
+            reuse=next((r for r in alike if len(r.settings["seeds"]) >= seeds), None),
+            out=None if args.out is None else args.out / folder,
+            progress=not args.quiet,
+            **shape,
+        )
+        earlier.append(result)
+        return result
+
+    def search(trial: Trial) -> Result:
+        return play(f"{name}/search-{trial.number}", f"{name}, tuning", trial)
+
+    grid, tuning = {}, {}
+    if algorithm.guess is not None:
+        begun = _stored(args, f"{name}/{store.SETTINGS}")
+        if begun and not begun.get(CHECKED_GAPS):  # An earlier release has chosen the step size.
+            best = begun["settings"]["grid"][0]
+            reported = _stored(args, _REPORT).get("results", {}).get(name, {})
+            tuning["tuning"] = reported.get("tuning", [])
+        else:
+            best, tuning["tuning"] = tune(algorithm, problem, args.rounds, search)
+        grid = {key: [value] for key, value in best.items()}
+    if args.learning_rate and name in SELF_TUNING:
+        grid["learning_rate"] = args.learning_rate
+    if args.forgetting and name == "barons":
+        grid["forgetting"] = args.forgetting
+    result = play(name, name, Trial(0, algorithm.factory, args.rounds, args.seeds, grid))
+    return result, result.summary() | tuning
+
+
+def _settings(args: argparse.Namespace, problem: Problem, names: list[str]) -> dict[str, Any]:
+    return {
+        "problem": problem.name,
+        "rounds": args.rounds,
+        "seeds": args.seeds,
+        "algorithms": names,
+        "learning_rate": args.learning_rate,
+        "forgetting": args.forgetting,
+        "dtype": problem.domain.center.dtype.name,
+    }
+
+
+def _describe(problem: Problem, settings: dict[str, Any], notes: list[str]) -> list[str]:
+    domain, devices = problem.domain, jax.devices()
+    return [
+        f"problem: {problem.name}",
+        f"set:     {domain.kind} of dimension {domain.dim} in {math.prod(domain.shape)} "
+        f"variables, with barrier parameter {float(domain.nu):g}",
+        f"run:     {settings['rounds']} rounds × {settings['seeds']} seeds in "
+        f"{settings['dtype']}, on {len(devices)} {devices[0].platform} "
+        f"device{'s' * (len(devices) > 1)}",
+        *(f"note:    {note}" for note in notes),
+    ]
+
+
+def _set_up_devices(args: argparse.Namespace) -> None:
+    if args.cpu_devices is not None:
+        jax.config.update("jax_num_cpu_devices", args.cpu_devices)
+    if args.coordinator:
+        # The collectives' library greets on descriptor 1, which would spoil the JSON.
+        sys.stdout = os.fdopen(os.dup(1), "w", errors="backslashreplace")
+        os.dup2(2, 1)
+        cluster = (args.coordinator, args.processes, args.process)
+        jax.distributed.initialize(*cluster, coordinator_bind_address=args.coordinator)
+
+
+def _nullify(value: Any) -> Any:
+    """JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: _nullify(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_nullify(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
