@@ -10,6 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jbarons._barriers.arrays import Data, dot, pytree, static
 from jbarons._barriers.linear import Rows
 from jbarons._barriers.term import Root, Term
+from jbarons._compat import while_loop
 
 _MAX_SWEEPS = 300
 
@@ -71,7 +72,7 @@ class LeeSidford(Term):
             return (change > tolerance) & ~at_rounding_level & (sweeps < _MAX_SWEEPS)
 
         far = jnp.asarray(jnp.inf, x.dtype)
-        return jax.lax.while_loop(unsettled, sweep, (weights, far, far, 0))[0]
+        return while_loop(unsettled, sweep, (weights, far, far, 0), like=(self, x))[0]
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
         triangle = self._whiten(self.slack(x), weights)[1]

@@ -10,6 +10,8 @@ from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static, sum_err
 from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Root, Term, first_crossing
 
+_LIFT_STEPS = 5  # From within a factor 2, Newton's method has all of float64's digits by then.
+
 
 def _length(v: jax.Array) -> jax.Array:
     return jnp.sqrt(pairwise_sum(v * v))
@@ -108,13 +110,15 @@ class Lorentz(Term):
 
 @pytree
 class L1Ball(Term):
-    """‖x‖₁ < radius, in O(d).
+    """‖x − center‖₁ < radius, in O(d).
 
-    With y = x/radius the barrier is the minimum over t of −Σlog(tᵢ² − yᵢ²) − log(1 − Σt), and a
-    partial minimum stays self-concordant. At the minimum tᵢ = σ + √(σ² + yᵢ²) with σ = 1 − Σt.
+    With y = (x − center)/radius the barrier is the minimum over t of −Σlog(tᵢ² − yᵢ²) −
+    log(1 − Σt), and a partial minimum stays self-concordant. At the minimum tᵢ = σ + √(σ² + yᵢ²)
+    with σ = 1 − Σt.
     """
 
     radius: Data
+    center: Data
     size: int = static()
 
     @property
@@ -122,19 +126,17 @@ class L1Ball(Term):
         return 2 * self.size + 1
 
     def inner_point(self, size: int) -> Data:
-        return np.zeros(size)
+        return self.center
 
     def _lift(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """y, σ and √(σ² + y²). Newton's method falls to σ from above, within a factor 2."""
-        y = x / self.radius
+        y = (x - self.center) / self.radius
         room = self.slack(x) / self.radius
-
-        def improve(_: jax.Array, sigma: jax.Array) -> jax.Array:
+        sigma = room / (self.size + 1)
+        for _ in range(_LIFT_STEPS):
             hypot = jnp.sqrt(sigma**2 + y**2)
             excess = sigma * (self.size + 1 + jnp.sum(sigma / (hypot + jnp.abs(y)))) - room
-            return sigma - excess / (self.size + 1 + jnp.sum(sigma / hypot))
-
-        sigma = jax.lax.fori_loop(0, 5, improve, room / (self.size + 1))
+            sigma -= excess / (self.size + 1 + jnp.sum(sigma / hypot))
         return y, sigma, jnp.sqrt(sigma**2 + y**2)
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
@@ -151,7 +153,8 @@ class L1Ball(Term):
         return Root(jax.lax.rsqrt(hypot * (sigma + hypot)) / self.radius, row[None] / self.radius)
 
     def slack(self, x: jax.Array) -> jax.Array:
-        return self.radius - pairwise_sum(jnp.abs(x))
+        return self.radius - pairwise_sum(jnp.abs(x - self.center))
 
     def margin(self, error: jax.Array) -> jax.Array:
+        error += epsilon(error) * jnp.abs(self.center)
         return sum_error(self.size) * jnp.sum(error) + epsilon(error) * self.radius

@@ -40,10 +40,13 @@ class Domain:
     kind: str = static()
     _axis: int | None = static(default=None)
     _precision: Precision = EXACT
+    _parts: Any = None  # For a box with trees as bounds, the tree of its boxes.
 
     @property
-    def center(self) -> jax.Array:
+    def center(self) -> Any:
         """The barrier's minimiser, or some point well inside if the set is unbounded."""
+        if self._parts is not None:
+            return jax.tree.map(lambda part: part.center, self._parts, is_leaf=is_domain)
         center = jnp.asarray(self._barrier.center[...], float)
         return center.reshape(center.shape[:-1] + self.shape)
 
@@ -59,14 +62,15 @@ class Domain:
 
     @property
     def bounded(self) -> bool:
-        """Whether the set is bounded. If not, an optimizer on it needs a `radius`."""
+        """Whether the set is bounded. If not, `algorithm1` needs a `radius`."""
         return self._barrier.bounded
 
     def violation(self, x: Any) -> np.ndarray:
         """The most by which x breaks an inequality: negative strictly inside.
 
         It is computed on the host in float64, with each linear row rescaled to suit the set's
-        size, so that it is not a distance. Leading axes of x are batch axes.
+        size, so that it is not a distance. Leading axes of x are batch axes, and a tree is one
+        point.
         """
         return self._judge(_violation, x)
 
@@ -76,11 +80,15 @@ class Domain:
 
     def contains(self, x: Any) -> np.ndarray:
         """Whether x is strictly inside, and on each equality to the rounding of its own terms."""
-        x = np.asarray(x)
-        eps = float(jnp.finfo(x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else float).eps)
+        dtypes = [np.asarray(leaf).dtype for leaf in (jax.tree.leaves(x) if is_tree(x) else [x])]
+        eps = max(
+            float(jnp.finfo(d if jnp.issubdtype(d, jnp.floating) else float).eps) for d in dtypes
+        )
         return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= _ROUNDINGS * eps)
 
     def _judge(self, measure: Callable, x: Any) -> np.ndarray:
+        if is_tree(x):
+            return self._judge_tree(measure, x)
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a set holds real points: pass x.real or abs(x)")
         points = np.asarray(x, np.float64)
@@ -94,9 +102,35 @@ class Domain:
             values = jax.vmap(measure, (None, 0))(cast(self._barrier, np.float64), flat)
             return np.asarray(values).reshape(points.shape[:split])[()]
 
+    def _judge_tree(self, measure: Callable, x: Any) -> np.ndarray:
+        if self._parts is not None:
+            parts, tree = jax.tree.flatten(self._parts, is_leaf=is_domain)
+            pairs = zip(parts, tree.flatten_up_to(x), strict=True)
+            return np.max([np.max(part._judge(measure, own)) for part, own in pairs])
+        leaves = jax.tree.leaves(x)
+        if self._axis is not None or not self.shape:
+            return np.max([np.max(self._judge(measure, leaf)) for leaf in leaves])
+        flat = np.concatenate([np.ones(1) * np.ravel(leaf) for leaf in leaves])
+        fits = flat.size == math.prod(self.shape)
+        return self._judge(measure, flat.reshape(self.shape) if fits else flat)
+
     def __repr__(self) -> str:
         text = f"{self.kind}(shape={self.shape}, dim={self.dim})"
         return text if self._axis is None else f"per_row({text}, axis={self._axis})"
+
+
+def is_domain(node: Any) -> bool:
+    """For `is_leaf`, since a domain is a pytree itself."""
+    return isinstance(node, Domain)
+
+
+def is_tree(value: Any) -> bool:
+    """Whether `value` is a tree of arrays, and not one array or the nested lists that spell one."""
+    if type(value) in (list, tuple):
+        nodes = [node for node in value if type(node) not in (int, float)]
+        shapes = {node.shape for node in nodes if hasattr(node, "shape")}
+        return len(shapes) > 1 or any(map(is_tree, nodes))
+    return value is not None and not jax.tree_util.all_leaves([value])
 
 
 @jax.jit

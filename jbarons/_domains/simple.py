@@ -15,7 +15,7 @@ from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.norms import Ball, L1Ball
 from jbarons._barriers.term import Term
 from jbarons._domains import host
-from jbarons._domains.domain import Domain
+from jbarons._domains.domain import Domain, is_tree
 from jbarons._domains.host import EmptySetError, constant
 
 
@@ -23,13 +23,20 @@ def box(lower: Any, upper: Any) -> Domain:
     """The arrays with lower ≤ x ≤ upper, at O(d) a round.
 
     Args:
-        lower: A number or an array. None or −inf means no bound.
+        lower: A number, an array, or a tree of them like the parameters, in which a number
+            covers all that lies under its path. None or −inf means no bound. An array over a tree
+            of parameters follows the order of `jax.tree.leaves`, which sorts a dict's keys.
         upper: Likewise. If both are numbers, the box fits parameters of any shape.
 
     Example:
         >>> jbarons.box(0, [2, 4]).center.tolist()
         [1.0, 2.0]
+        >>> bounds = jbarons.box({"w": 0, "b": None}, 1)
+        >>> bool(bounds.contains({"w": jnp.array([0.5, 0.25]), "b": -3.0}))
+        True
     """
+    if is_tree(lower) or is_tree(upper):
+        return _tree_box(lower, upper)
     lower = host.real_array(-np.inf if lower is None else lower, "lower", infinite=True)
     upper = host.real_array(np.inf if upper is None else upper, "upper", infinite=True)
     try:
@@ -56,6 +63,27 @@ def box(lower: Any, upper: Any) -> Domain:
     return Domain(barrier, shape, int(np.sum(~fixed)), "box")
 
 
+def _tree_box(lower: Any, upper: Any) -> Domain:
+    """A box for each branch, and as the barrier all their bounds in a row."""
+    lead = lower if is_tree(lower) else upper
+    branches, tree = jax.tree.flatten(lead, is_leaf=lambda node: node is not lead)
+    try:
+        sides = [
+            tree.flatten_up_to(s) if is_tree(s) else [s] * len(branches) for s in (lower, upper)
+        ]
+    except ValueError as error:
+        raise ValueError(f"lower and upper must be trees of one structure: {error}") from None
+    parts = list(map(box, *sides))
+    rows = np.concatenate([np.empty((2, 0)), *map(_sides, parts)], axis=1)
+    return dataclasses.replace(box(*rows), _parts=tree.unflatten(parts))
+
+
+def _sides(domain: Domain) -> np.ndarray:
+    barrier: Any = domain._barrier
+    (term,) = barrier.terms
+    return np.where(barrier.scale > 0, [term.lower, term.upper], barrier.center)
+
+
 def widen(domain: Domain, shape: tuple[int, ...]) -> Domain:
     """A box with scalar bounds, for points of this shape."""
     size = math.prod(shape)
@@ -65,7 +93,8 @@ def widen(domain: Domain, shape: tuple[int, ...]) -> Domain:
         return numpy.broadcast_to(leaf, (size,)) if leaf.ndim else leaf * size
 
     barrier = jax.tree.map(spread, domain._barrier)
-    barrier = dataclasses.replace(barrier, weights=domain._barrier.weights)
+    kept = {name: getattr(domain._barrier, name) for name in ("weights", "signature")}
+    barrier = dataclasses.replace(barrier, **kept)
     return Domain(barrier, shape, domain.dim * size, "box")
 
 
@@ -119,17 +148,22 @@ def flat_center(center: Any, shape: tuple[int, ...]) -> np.ndarray:
     return constant(center.ravel(), math.prod(shape))
 
 
-def l1_ball(dim: int | tuple[int, ...], radius: float = 1.0) -> Domain:
-    """The arrays whose absolute values sum to at most `radius`, at O(d) a round.
+def l1_ball(dim: int | tuple[int, ...], radius: float = 1.0, *, center: Any = None) -> Domain:
+    """The arrays within the ℓ1 distance `radius` of `center`, at O(d) a round.
+
+    Args:
+        dim: A point's length or shape.
+        radius: A positive number.
+        center: The default is 0.
 
     Example:
         >>> jbarons.l1_ball(2).contains([[0.4, -0.4], [0.6, -0.6]]).tolist()
         [True, False]
     """
     shape, size = host.point_shape(dim), host.positive_number(radius, "radius")
-    n = math.prod(shape)
+    n, center = math.prod(shape), flat_center(center, shape)
     scale, diameter = constant(2**0.5 * size / (2 * n + 1), n), constant(2 * size, n)
-    barrier = closed_form(L1Ball(size, n), LowRank(None, 1), constant(0, n), scale, diameter)
+    barrier = closed_form(L1Ball(size, center, n), LowRank(None, 1), center, scale, diameter)
     return Domain(barrier, shape, n, "l1_ball")
 
 

@@ -1,7 +1,7 @@
 """Matches a tree of domains to a tree of parameters. Each domain covers one block of leaves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._domains.domain import Domain
+from jbarons._domains.domain import Domain, is_domain
 from jbarons._domains.simple import widen
 
 _DTYPES = ("float64", "float32", "bfloat16", "float16")
@@ -63,7 +63,7 @@ class Block(NamedTuple):
 
 def domain_leaves(domains: Any) -> list[tuple[Any, Domain]]:
     """Each domain of a tree, with its path."""
-    found = jax.tree.leaves_with_path(domains, is_leaf=lambda node: isinstance(node, Domain))
+    found = jax.tree.leaves_with_path(domains, is_leaf=is_domain)
     if not found or not all(isinstance(domain, Domain) for _, domain in found):
         raise ValueError(
             f"domain must be a set such as jbarons.box(0, 1), or a tree of sets, got {domains!r}"
@@ -75,8 +75,8 @@ def match(domains: Any, params: Any) -> list[tuple[Barrier, Block]]:
     """Gives each leaf of `params` to the domain whose path it starts with."""
     leaves = jax.tree.leaves_with_path(params)
     waiting, matched = set(range(len(leaves))), []
-    for path, domain in domain_leaves(domains):
-        own = [i for i, (at, _) in enumerate(leaves) if _keys(at[: len(path)]) == _keys(path)]
+    for path, domain in _expanded(domains, [path_keys(at) for at, _ in leaves]):
+        own = [i for i, (at, _) in enumerate(leaves) if path_keys(at[: len(path)]) == path_keys(path)]
         waiting -= set(own)
         # No leaves at all is optax's placeholder, which asks only for the state's structure.
         if own or not leaves:
@@ -97,7 +97,17 @@ def match(domains: Any, params: Any) -> list[tuple[Barrier, Block]]:
     return matched
 
 
-def _keys(path: Sequence[Any]) -> list[Any]:
+def _expanded(domains: Any, leaves: list, above: tuple = ()) -> Iterator[tuple[Any, Domain]]:
+    """As `domain_leaves`, with the branches of a box of trees wherever the parameters branch."""
+    for path, domain in domain_leaves(domains):
+        if domain._parts is None or path_keys(above + path) in leaves:
+            yield above + path, domain
+        else:
+            yield from _expanded(domain._parts, leaves, above + path)
+
+
+def path_keys(path: Sequence[Any]) -> list[Any]:
+    """A path's plain keys, so that a dict's matches a dataclass's."""
     return [getattr(k, "key", getattr(k, "name", getattr(k, "idx", k))) for k in path]
 
 

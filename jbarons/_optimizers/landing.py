@@ -68,7 +68,7 @@ def land(
 def search(
     first: Landing, context: tuple[Barrier, jax.Array, jax.Array], segments: Segments
 ) -> Landing:
-    """After `first` has missed, the update nearest the target, towards the centre, that does not."""
+    """After `first` has missed, the nearest update towards the centre that does not."""
     barrier, params, target = context
 
     def attempt(carry: tuple) -> tuple:
