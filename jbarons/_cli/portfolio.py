@@ -1,6 +1,7 @@
 """``jbarons portfolio``: a price file in, a table of wealth and regret out."""
 
 import argparse
+import csv
 import io
 import json
 import math
@@ -21,6 +22,16 @@ from jbarons.readers._csv_out import write_csv
 from jbarons.readers._text import printable
 
 _FILES = ("weights.csv", "wealth.csv", "wealth.png", "results.json")
+_SWITCHES = {
+    "dayfirst": [
+        ("--dayfirst", True, "01/02 is in February"),
+        ("--monthfirst", False, "01/02 is in January"),
+    ],
+    "percent": [
+        ("--percent", True, "a return of 1 is a gain of 1%%"),
+        ("--fractions", False, "a return of 0.01 is a gain of 1%%"),
+    ],
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,12 +64,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--no-kind-check", action="store_true", help="trust --kind though the values look unlike it"
     )
-    add = group.add_mutually_exclusive_group().add_argument
-    for flag, first, month in (
-        ("--dayfirst", True, "February"),
-        ("--monthfirst", False, "January"),
-    ):
-        add(flag, dest="dayfirst", action="store_const", const=first, help=f"01/02 is in {month}")
+    text = "the columns that are assets, by name, field, ticker or number from 1"
+    add("--columns", metavar="A,B", type=_names, action="extend", help=text)
+    add("--names", metavar="A,B", type=_names, help="a name for each column, in place of a header")
+    add("--table", help="one of several tables, by number from 1, sheet or words of its title")
+    for name, switches in _SWITCHES.items():
+        add = group.add_mutually_exclusive_group().add_argument
+        for flag, value, text in switches:
+            add(flag, dest=name, action="store_const", const=value, help=text)
+
+
+def _names(text: str) -> list[str]:
+    """Splits a list at its commas. A name that holds a comma is in double quotes, as in CSV."""
+    return [
+        name.strip() for name in next(csv.reader(text.splitlines(), skipinitialspace=True), [""])
+    ]
 
 
 def run(args: argparse.Namespace) -> None:
@@ -72,6 +92,10 @@ def run(args: argparse.Namespace) -> None:
         dayfirst=args.dayfirst,
         encoding=args.encoding,
         check_kind=not args.no_kind_check,
+        percent=args.percent,
+        columns=args.columns,
+        names=args.names,
+        table=args.table,
     )
     remarks = sys.stderr if args.json else sys.stdout
     print(market.describe(), file=remarks, flush=True)

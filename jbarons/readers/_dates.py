@@ -2,13 +2,14 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 
 from jbarons._extras import require
-from jbarons.readers._numbers import Cell, whole_number
+from jbarons.readers._options import Options
 
 _TIME = r"(?:(?:T|,? +)(?P<time>\d{1,2}:?\d\d.*))?"
 _NUMERIC = re.compile(r"(\d{1,4})[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,4})[.日]?" + _TIME)
@@ -23,91 +24,87 @@ _WORDED = re.compile(
     rf"(?:{_MONTH})[-/., ]*\d.*",
     re.IGNORECASE,
 )
-_MONTH_AND_YEAR = re.compile(r"([A-Za-z]+)[- ](\d\d)")
+# The fewest and most days from row to row in daily, weekly, monthly and longer series.
+_SPACINGS = ((1, 1), (6, 8), (26, 35), (86, 96), (178, 187), (360, 371))
 
 
-def is_date(cell: Cell) -> bool:
+def is_date(text: str) -> bool:
     """Whether a cell is spelled like a date. It may still name a day that does not exist."""
-    text = _text(cell)
+    text = " ".join(text.removeprefix("'").split())
     if match := _NUMERIC.fullmatch(text):
         return len(match[1]) == 4 or len(match[3]) in (2, 4)
-    return any(pattern.fullmatch(text) for pattern in (_COMPACT, _PERIOD, _WORDED))
+    return len(text) < 100 and any(form.fullmatch(text) for form in (_COMPACT, _PERIOD, _WORDED))
 
 
-def parse_dates(
-    cells: Sequence[Cell], rows: np.ndarray, dayfirst: bool | None, notes: list[str]
-) -> list[datetime]:
-    """Reads a column of dates one way throughout, and refuses to guess the order of rows."""
-    texts = [_text(cell) for cell in cells]
+def parse_dates(cells: list[str], refuse: Callable[..., None], options: Options) -> np.ndarray:
+    """Reads a column of dates one way throughout: the way that its order and spacing favour."""
+    places, distinct = require("pandas", "Reading dates").factorize(np.array(cells, object))
+    texts = [text.removeprefix("'") for text in distinct]
     triples = [m for text in texts if (m := _NUMERIC.fullmatch(text)) and len(m[1]) < 4]
-    options = [True, False] if triples and dayfirst is None else [bool(dayfirst)]
-    readings = {option: [_parse(text, option) for text in texts] for option in options}
-    valid = {option: [d for d in found if d] for option, found in readings.items() if all(found)}
-    if not valid:
-        bad = min(readings.values(), key=lambda found: found.count(None)).index(None)
-        raise ValueError(
-            f"row {rows[bad]}: {texts[bad][:40]!r} is not a date like those of the other rows; "
-            "write it as YYYY-MM-DD or delete the row"
-            + (", or check --dayfirst and --monthfirst" if triples else "")
-        )
-    unclear = len(valid) == 2 and valid[True] != valid[False]
-    if unclear and (np.argsort(instants(valid[True])) != np.argsort(instants(valid[False]))).any():
-        bad = next(k for k in range(len(texts)) if valid[True][k] != valid[False][k])
-        raise ValueError(
-            f"row {rows[bad]}: dates like {texts[bad]!r} read as day-first and as month-first, "
-            "and the order of rows depends on which; pass --dayfirst or --monthfirst"
-        )
-    chosen = min(valid, key=lambda option: np.ptp(instants(valid[option])))
-    steps = np.diff(instants(valid[chosen]))
-    if any(len(m[3]) < 4 for m in triples) and (steps < 0).any() and (steps > 0).any():
-        raise ValueError(
-            f"dates like {triples[0][0]!r} have two-digit years and are out of order, so they "
-            "may be misread; write them as YYYY-MM-DD"
-        )
-    if dayfirst is None and triples and all(len(m[1]) == len(m[3]) == 2 for m in triples):
-        year_first = [_parse(f"{_full_year(m[1])}{m[0][2:]}", False) for m in triples]
-        span = np.ptp(instants(valid[chosen]))
-        if all(year_first) and np.ptp(instants([d for d in year_first if d])) < span:
-            raise ValueError(
-                f"dates like {triples[0][0]!r} may start with the year; write them as "
-                "YYYY-MM-DD, or pass --dayfirst or --monthfirst if they do not"
-            )
+    ways = [True, False] if triples and options.dayfirst is None else [bool(options.dayfirst)]
+    readings = {way: np.array([_parse(text, way) for text in texts]) for way in ways}
+    bad = min((~dates.astype(bool) for dates in readings.values()), key=np.sum)
+    flags = ", or check --dayfirst and --monthfirst" * bool(triples)
+    refuse(bad[places], "{} is not a date like the others; write YYYY-MM-DD or delete it" + flags)
+    valid = {way: dates for way, dates in readings.items() if dates.all()}
+    chosen, reason = min(valid, key=lambda way: np.ptp(days(valid[way]))), ""
+    if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
+        lead = np.subtract(_regularity(valid[True]), _regularity(valid[False]))
+        orders = [np.argsort(days(dates)) for dates in valid.values()]
+        if len({d.date() for d in valid[True]}) <= 2 and (orders[0] == orders[1]).all():
+            reason = "; either reading gives this order (--dayfirst, --monthfirst)"
+        elif lead.any() and lead.min() * lead.max() >= 0:
+            chosen, reason = lead.sum() > 0, ", by order and spacing (--dayfirst, --monthfirst)"
+        else:
+            refuse(differ[places], "{} reads day or month first; pass --dayfirst or --monthfirst")
+    if any(len(m[3]) < 4 for m in triples) and not _regularity(valid[chosen])[0]:
+        refuse(places == 0, "dates like {} have short years and are out of order; write YYYY-MM-DD")
+    if len(ways) == 2 and all(len(m[1]) == len(m[3]) == 2 for m in triples):
+        other = np.array([_parse(f"{_full_year(m[1])}{m[0][2:]}", False) for m in triples])
+        span = np.ptp(days(valid[chosen]))
+        if other.all() and _regularity(other)[0] and np.ptp(days(other)) < span:
+            refuse(places == 0, "{} may start with the year; write YYYY-MM-DD" + flags)
     if triples:
-        remark = "; either reading gives this order (--dayfirst, --monthfirst)" * unclear
-        notes.append(f"dates read {'day' if chosen else 'month'} first{remark}")
-    return valid[chosen]
+        options.notes.append(f"dates read {'day' if chosen else 'month'} first{reason}")
+    return valid[chosen][places]
 
 
-def numbered_dates(values: np.ndarray, notes: list[str]) -> list[datetime] | None:
+def numbered_dates(values: np.ndarray, notes: list[str]) -> np.ndarray | None:
     """Reads spreadsheet day numbers, YYYYMM and Unix times; returns None for other numbers."""
     low, high = values.min(), values.max()
     if low >= 10_000 and high < 80_000:
         notes.append("dates read as spreadsheet day numbers")
-        return [datetime(1899, 12, 30) + timedelta(seconds=round(v * 86400)) for v in values]
+        return datetime(1899, 12, 30) + np.array([timedelta(0, round(v * 86400)) for v in values])
     if low >= 180_001 and high <= 210_012 and np.isin(values % 100, range(1, 13)).all():
-        return [datetime(int(v // 100), int(v % 100), 1) for v in values]
+        notes.append("dates read as YYYYMM, and set on the first of each month")
+        return np.array([datetime(int(v // 100), int(v % 100), 1) for v in values])
     for unit in (1, 1e3, 1e6, 1e9):
         if low >= 1e8 * unit and high < 5e9 * unit:
             notes.append("dates read as Unix times, in UTC")
-            return [datetime(1970, 1, 1) + timedelta(seconds=v / unit) for v in values]
+            return datetime(1970, 1, 1) + np.array([timedelta(0, v / unit) for v in values])
     return None
 
 
-def instants(dates: Sequence[datetime]) -> np.ndarray:
-    """Returns seconds since 1970, by which dates with and without time zones can be sorted."""
-    return np.array([d.replace(tzinfo=d.tzinfo or UTC).timestamp() for d in dates])
+def days(dates: np.ndarray) -> np.ndarray:
+    """Returns days since 1970, by which dates with and without time zones can be sorted."""
+    return np.array([d.replace(tzinfo=d.tzinfo or UTC).timestamp() for d in dates]) / 86400
 
 
-def iso_labels(dates: Sequence[datetime]) -> list[str]:
+def iso_labels(dates: np.ndarray) -> tuple[str, ...]:
     """Returns ISO strings, without the time of day if it is always midnight."""
     daily = all(d.time() == time() for d in dates)
-    return [(d.date() if daily else d).isoformat() for d in dates]
+    return tuple((d.date() if daily else d).isoformat() for d in dates)
 
 
-def _text(cell: Cell) -> str:
-    if isinstance(cell, str):
-        return " ".join(cell.removeprefix("'").split())
-    return str(whole_number(cell) or cell)
+def _regularity(dates: np.ndarray) -> tuple[int, int]:
+    """Returns whether the dates are in order, and how many steps keep to one usual spacing."""
+    steps = np.diff(days(dates))
+    calendar = np.unique(np.array([d.date() for d in dates], "datetime64[D]"))
+    gaps = np.diff(calendar).astype(int)
+    weekend = (gaps == 3) & (np.busday_count(calendar[:-1], calendar[1:]) == 1)
+    gaps[weekend & np.is_busday(calendar).all()] = 1
+    kept = max(((low <= gaps) & (gaps <= high)).sum() for low, high in _SPACINGS)
+    return int((steps >= 0).all() or (steps <= 0).all()), kept if 2 * kept > len(gaps) else 0
 
 
 def _full_year(digits: str) -> int:
@@ -124,21 +121,12 @@ def _parse(text: str, dayfirst: bool) -> datetime | None:
         if len(year) < 4:
             year, month, day = (day, month, year) if dayfirst else (day, year, month)
         text = f"{_full_year(year):04}-{int(month):02}-{int(day):02} {match['time'] or ''}".strip()
-        try:
-            date.fromisoformat(text[:10])  # pandas would swap a day and month that do not fit.
-        except ValueError:
-            return None
-    elif match := _MONTH_AND_YEAR.fullmatch(text):
-        text = f"{match[1]} {_full_year(match[2])}"
     elif not re.search(r"\d{4}", text):
         text = re.sub(r"(?<=[-/ ])\d\d$", lambda year: str(_full_year(year[0])), text)
-    try:
+    with suppress(ValueError):
         return datetime.fromisoformat(text)
-    except ValueError:
-        pandas = require("pandas", "Reading dates")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Of unknown time zone names and of nanoseconds.
-            return pandas.Timestamp(text).to_pydatetime()
-    except (ValueError, OverflowError):
-        return None
+    with suppress(ValueError, OverflowError), warnings.catch_warnings(action="ignore"):
+        found = require("pandas", "Reading dates").Timestamp(text).to_pydatetime()
+        if not match or text.startswith(str(found.date())):  # pandas would swap a day and month.
+            return found
+    return None

@@ -1,143 +1,119 @@
-"""Names the assets, and picks closing prices out of Open, High, Low, Close and Volume."""
+"""Reads a header: the name of each column, and the field and ticker that it may spell."""
 
 import re
+from itertools import accumulate
+from typing import NamedTuple
 
-from jbarons.readers._dates import is_date
-from jbarons.readers._numbers import is_number
-from jbarons.readers._text import listed
+from jbarons.readers._cells import CURRENCY
 
 # In order of preference.
-_CLOSES = (
-    *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast"),
-    *("closeprice", "closingprice", "pxlast", "last", "price"),
-    *("schlusskurs", "schluss", "zuletzt", "dernier", "clôture", "cierre", "último"),
+CLOSES = (
+    *("adjclose", "adjustedclose", "closeadj", "adjusted", "close", "closelast", "closeprice"),
+    *("closingprice", "pxlast", "last", "price", "lastprice", "prc", "schlusskurs", "schluss"),
+    *("zuletzt", "dernier", "clôture", "cierre", "último", "zamkniecie", "zamknięcie"),
+    *("chiusura", "fechamento", "kapanış", "закрытие", "收盘", "收盘价", "終値", "종가"),
 )
-_RANGE = ("open", "high", "low")
+RETURNS = ("ret", "return", "returns")
+RANGE = ("open", "high", "low")
 _OTHERS = (
-    *(*_RANGE, "volume", "vol", "dividends", "stocksplits", "capitalgains", "change"),
+    *(*RANGE, "volume", "vol", "dividends", "stocksplits", "capitalgains", "change"),
     *("openprice", "highprice", "lowprice", "adjopen", "adjhigh", "adjlow", "adjvolume"),
-    *("volumen", "hoch", "tief", "eröffnung", "ouverture", "apertura"),
+    *("volumen", "hoch", "tief", "eröffnung", "ouverture", "apertura", "prevclose", "avgprice"),
+    *("previousclose", "preclose", "averageprice", "pxopen", "pxhigh", "pxlow", "pxvolume"),
 )
-_FIELDS = frozenset(_CLOSES + _OTHERS)
+_FIELDS = frozenset(CLOSES + RETURNS + _OTHERS)
 
 
-def name_assets(header: list[list[str]], columns: list[int], notes: list[str]) -> dict[int, str]:
-    """Returns the name of each of ``columns`` that is an asset, by column."""
-    if not header:
-        return {column: f"asset{k + 1}" for k, column in enumerate(columns)}
-    levels = [[row[column] for column in columns] for row in header]
-    names = levels[-1]
-    stacked = _stacked_fields(levels)
-    pairs = stacked or [_split(name) for name in names]
-    fields = {_key(field) for field, _ in pairs}
-    only_others = len(fields) == 1 and not fields & set(_CLOSES) and (stacked or "volume" in fields)
-    if only_others or (fields >= set(_RANGE) and not fields & set(_CLOSES)):
-        raise ValueError(
-            f"the columns hold {listed(sorted(fields - {''}))} but no closing prices; "
-            "export Close or Adj Close"
-        )
-    if stacked:
-        return _closes(pairs, columns, notes)
-    if quoted := _quoted_fields(names, pairs):
-        return _closes(quoted, columns, notes)
-    if len(levels) > 1 and len(names) > 1 and all(names) and all(map(_is_name, levels[-2])):
-        names = [f"{above} {name}" for above, name in zip(levels[-2], names, strict=True)]
-    volumes = [_key(field) == "volume" for field, _ in pairs]
-    if any(volumes):
-        dropped = [name for name, volume in zip(names, volumes, strict=True) if volume]
-        notes.append(f"dropped volumes: {listed(dropped)}")
-    return {c: name for c, name, volume in zip(columns, names, volumes, strict=True) if not volume}
+class Label(NamedTuple):
+    """What a header says of a column."""
+
+    name: str
+    field: str  # Empty if the name spells none that is known.
+    ticker: str
+    stacked: bool = False  # Whether field and ticker are on rows of their own.
+
+    @property
+    def key(self) -> str:
+        return _key(self.field)
 
 
-def _is_name(cell: str) -> bool:
-    """Whether a cell above the names is part of a name, unlike those of "Rows:, 250"."""
-    return bool(cell) and not (cell.endswith(":") or is_number(cell) or is_date(cell))
+def read_labels(header: list[list[str]], columns: list[int]) -> dict[int, Label]:
+    """Labels each of ``columns``, from one row of names or from tickers and fields in several."""
+    names = [header[-1][column] for column in columns]
+    rows = (_filled(row, columns) for row in reversed(header[:-1]))
+    above = [row for row in rows if row[0]]
+    # Rows between the tickers and the fields may spell the fields again, or give a unit.
+    telling = [row for row in above if len(set(zip(row, names, strict=True))) > len(set(names))]
+    tickers = next(iter(telling + [row for row in above if not _are_fields(row)] + above), None)
+    upper = [header[-2][column] for column in columns] if len(header) > 1 else [""]
+    # LOW and OPEN are also tickers, so the last row holds fields only if a close is among them.
+    if tickers and _are_fields(names) and set(map(_key, names)) & {*CLOSES, *RETURNS}:
+        labels = [Label(f"{t} {f}", f, t, True) for f, t in zip(names, tickers, strict=True)]
+    elif upper[0] and _are_fields(above[0]):
+        labels = [Label(f"{f} {t}", f, t, True) for f, t in zip(above[0], names, strict=True)]
+    elif telling and len(set(names)) == 1 and not re.fullmatch(CURRENCY, names[0]):
+        labels = [Label(ticker, "", ticker) for ticker in telling[0]]
+    elif telling or (len(names) > 1 and all(names) and all(map(_is_name, upper))):
+        pairs = zip(telling[0] if telling else upper, names, strict=True)
+        labels = [_split(name)._replace(name=f"{top} {name}") for top, name in pairs]
+    else:
+        labels = list(map(_split, names))
+    return dict(zip(columns, labels, strict=True))
 
 
-def _quoted_fields(names: list[str], pairs: list[tuple[str, str]]) -> list[tuple[str, str]] | None:
-    """Returns (field, ticker) for each column, if some ticker has a close and other fields.
+def closes_by_header(labels: dict[int, Label], closes: tuple[str, ...]) -> dict[int, str]:
+    """Returns each ticker's best close, if some ticker has a close and other fields.
 
     A word alone is no evidence: LOW, OPEN and T Rowe Price are assets.
     """
     groups: dict[str, set[str]] = {}
-    for field, ticker in pairs:
-        if field:
-            groups.setdefault(ticker, set()).add(_key(field))
-    quoted = {t: keys for t, keys in groups.items() if len(keys) > 1 and keys & set(_CLOSES)}
-    if "" in quoted:
-        if quoted[""] - {"open", "low", "last", "vol"} or not any(t for _, t in pairs):
-            return pairs  # One asset's quotes. Its other columns, like Turnover, are no assets.
-        del quoted[""]
-    if not quoted:
-        return None
-    seen = set().union(*quoted.values())
-    result = []
-    for name, (field, ticker) in zip(names, pairs, strict=True):
-        if ticker in quoted or _key(field) in seen:
-            result.append((field, ticker))
-        elif owner := next((t for t in quoted if t in re.split(r"[ ._]", name)), None):
-            result.append((name, owner))
-        else:
-            result.append(("Close", name))
-    return result
+    for label in labels.values():
+        groups.setdefault(label.ticker, set()).update([label.key] if label.field else [])
+    quoted = {t: keys for t, keys in groups.items() if len(keys) > 1 and keys & set(closes)}
+    # Where the fields have no ticker, the other columns, like Turnover, are no assets.
+    alone = "" in quoted and (quoted.pop("") - {"open", "low", "last", "vol"} or len(groups) == 1)
+    if not (alone or any(label.stacked and label.key in closes for label in labels.values())):
+        if not quoted:
+            return {}
+        seen, labels = set().union(*quoted.values()), dict(labels)
+        for column, (name, _, ticker, _) in labels.items():
+            if ticker not in quoted and labels[column].key not in seen:
+                owners = [word for word in re.split(r"[ ._]", name) if word in quoted]
+                labels[column] = (
+                    Label(name, "", owners[0]) if owners else Label(name, "Close", name)
+                )
+    ranked = sorted((closes.index(x.key), x.ticker) for x in labels.values() if x.key in closes)
+    best = {ticker: closes[rank] for rank, ticker in reversed(ranked)}
+    return {c: x.ticker or x.field for c, x in labels.items() if x.key == best.get(x.ticker)}
 
 
 def _key(name: str) -> str:
     return re.sub(r"[\W\d_]", "", name.lower())
 
 
-def _filled(level: list[str]) -> list[str]:
+def _is_name(cell: str) -> bool:
+    """Whether a cell above the names is part of a name, unlike those of "Rows:, 250"."""
+    return bool(_key(cell)) and not cell.endswith(":")
+
+
+def _are_fields(row: list[str]) -> bool:
+    return 2 * sum(_key(name) in _FIELDS for name in row) > len(row)
+
+
+def _filled(row: list[str], columns: list[int]) -> list[str]:
     """Repeats each name over the empty cells to its right, as merged cells are saved."""
-    names: list[str] = []
-    for name in level:
-        names.append(name or (names[-1] if names else ""))
-    return names
+    filled = list(accumulate(row, lambda left, name: name or left, initial=""))[1:]
+    # A name may stand over its asset's dates, but a lone one there is a title.
+    spread = row[columns[0]] or any(row[columns[0] : columns[-1] + 1])
+    return [filled[column] if spread else "" for column in columns]
 
 
-def _stacked_fields(levels: list[list[str]]) -> list[tuple[str, str]] | None:
-    """Returns (field, ticker) for each column, if the two are on header rows of their own."""
-    if len(levels) < 2 or not levels[-2][0]:
-        return None
-    upper, lower = _filled(levels[-2]), levels[-1]
-    for fields, tickers in ((lower, upper), (upper, lower)):
-        keys = [_key(field) for field in fields]
-        known = sum(key in _FIELDS for key in keys)
-        # LOW and OPEN are also tickers.
-        if fields is lower and not set(keys) & set(_CLOSES):
-            continue
-        if 2 * known > len(keys):
-            return list(zip(fields, tickers, strict=True))
-    return None
-
-
-def _split(name: str) -> tuple[str, str]:
+def _split(name: str) -> Label:
     """Splits names like ``AAPL.Close`` into field and ticker. Others have an empty field."""
     if _key(name) in _FIELDS and not re.search(r"\d{3}", name):
-        return name, ""
-    for gap in re.finditer(r"[\W_]+", name):
-        if _key(name[gap.end() :]) in _FIELDS and not re.search(r"\d", name[gap.end() :]):
-            return name[gap.end() :].strip("()' "), name[: gap.start()].strip("()' ")
-    for gap in reversed(list(re.finditer(r"[\W_]+", name))):
-        if _key(name[: gap.start()]) in _FIELDS:
-            return name[: gap.start()].strip("()' "), name[gap.end() :].strip("()' ")
-    return "", name
-
-
-def _closes(pairs: list[tuple[str, str]], columns: list[int], notes: list[str]) -> dict[int, str]:
-    """Keeps each ticker's best closing price."""
-    best: dict[str, int] = {}
-    for field, ticker in pairs:
-        if _key(field) in _CLOSES:
-            best[ticker] = min(best.get(ticker, len(_CLOSES)), _CLOSES.index(_key(field)))
-    kept: dict[int, str] = {}
-    used, dropped = [], []
-    for column, (field, ticker) in zip(columns, pairs, strict=True):
-        if ticker in best and _key(field) == _CLOSES[best[ticker]]:
-            kept[column] = ticker or field
-            used.append(field)
-        else:
-            dropped.append(field if ticker in best else f"{ticker} {field}".strip())
-    if dropped:
-        chosen, rest = (listed(list(dict.fromkeys(names))) for names in (used, dropped))
-        notes.append(f"used the {chosen} columns; dropped {rest}")
-    return kept
+        return Label(name, name, "")
+    gaps = re.finditer(r"[\W_]+", name if len(name) < 200 else "")
+    parts = [(name[: gap.start()].strip("()' "), name[gap.end() :].strip("()' ")) for gap in gaps]
+    suffixes = [(field, ticker) for ticker, field in parts if not re.search(r"\d", field)]
+    known = (pair for pair in suffixes + parts[::-1] if _key(pair[0]) in _FIELDS)
+    return Label(name, *next(known, ("", name)))

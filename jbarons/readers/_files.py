@@ -1,6 +1,5 @@
 """From a path to bytes or text: the size limit, gzip and encodings."""
 
-import codecs
 import gzip
 import io
 import os
@@ -8,25 +7,16 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from jbarons._extras import require
 from jbarons.readers._text import printable
 
 MAX_BYTES = 256 * 2**20
 MAX_UNZIPPED_BYTES = 2**30
+_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 FilePath = str | os.PathLike[str]
-
-# UTF-32's little-endian mark starts with UTF-16's, so it is tried first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8"),
-)
-_CODE_PAGES = ["cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gbk", "cp949", "cp950"]
 
 
 @contextmanager
@@ -69,17 +59,12 @@ def check_zip(content: bytes, expected: str) -> None:
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     r"""Returns the text with ``\n`` line ends, and the code page if one had to be guessed."""
-    guess = None
-    if encoding is None:
-        encoding = _unicode_encoding(content)
-    if encoding is None:
-        encoding = guess = _code_page(content)
+    encoding = encoding or _unicode_encoding(content)
+    guess = None if encoding else _code_page(content)
     try:
-        text = content.decode(encoding, "replace" if guess else "strict")
-    except LookupError:
-        raise ValueError(f"unknown --encoding {encoding!r}; try utf-8 or cp1252") from None
-    except UnicodeError:
-        raise ValueError(f"the text is not valid {encoding}; check its --encoding") from None
+        text = content.decode(encoding or str(guess), "replace" if guess else "strict")
+    except (LookupError, UnicodeError):
+        raise ValueError(f"the text is not valid {encoding!r}; check its --encoding") from None
     text = text.rstrip("\x1a\0")
     if "\0" in text:
         raise ValueError("this is not a text file, or its --encoding must be named")
@@ -92,17 +77,15 @@ def _check_size(size: int, limit: int, state: str = "") -> None:
 
 
 def _unicode_encoding(content: bytes) -> str | None:
-    for mark, encoding in _MARKS:
-        if content.startswith(mark):
-            return encoding
     head = content[:4096]
+    if head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):  # A byte-order mark.
+        return "utf-32" if b"\0\0" in (head[:2], head[2:4]) else "utf-16"
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
+    with suppress(UnicodeDecodeError):
         content.decode("utf-8")
-    except UnicodeDecodeError:
-        return None
-    return "utf-8"
+        return "utf-8"
+    return "utf-8" if head.startswith(b"\xef\xbb\xbf") else None
 
 
 def _code_page(content: bytes) -> str:

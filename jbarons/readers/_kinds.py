@@ -1,28 +1,10 @@
 """Turns prices, relatives or returns into relatives, after checking which they look like."""
 
-from collections.abc import Callable
-
 import numpy as np
 
+from jbarons.readers._cells import Grid, refuse
+from jbarons.readers._options import Options
 from jbarons.readers._text import listed
-
-KINDS = ("prices", "relatives", "returns")
-
-
-def check_range(values: np.ndarray, kind: str, where: Callable[[int, int], str]) -> None:
-    """Refuses values that cannot be of this kind."""
-    below = values < (-1 if kind == "returns" else 0)
-    if below.any():
-        row, column = np.argwhere(below)[0]
-        if kind == "returns":
-            fault = "is a loss of over 100%; --kind returns takes 1% as 0.01 or with a % sign"
-        elif below.sum() > max(1, 0.1 * np.isfinite(values).sum()) or (
-            np.nanmedian(np.abs(values)) < 0.5
-        ):
-            fault = f"is negative, so these look like returns, not {kind}; pass --kind returns"
-        else:
-            fault = f"is negative, which {kind} cannot be; correct it or leave the cell empty"
-        raise ValueError(f"{where(row, column)}: {values[row, column]:g} {fault}")
 
 
 def check_resemblance(values: np.ndarray, kind: str) -> None:
@@ -45,21 +27,13 @@ def check_resemblance(values: np.ndarray, kind: str) -> None:
     elif present.min() > 0 and _like_prices(series):
         other = "prices"
     if other:
-        raise ValueError(
-            f"the values look like {other}, not {kind}; pass --kind {other}, "
-            f"or --no-kind-check if they are {kind}"
-        )
+        remedy = f"pass --kind {other}, or {'--percent or ' * (kind == 'returns')}--no-kind-check"
+        raise ValueError(f"the values look like {other}, not {kind}; {remedy} if they are {kind}")
 
 
-def to_relatives(
-    values: np.ndarray,
-    kind: str,
-    assets: list[str],
-    where: Callable[[int, int], str],
-    notes: list[str],
-) -> np.ndarray:
+def to_relatives(values: np.ndarray, cells: Grid, assets: list, options: Options) -> np.ndarray:
     """Returns finite relatives. An asset is cash, with relative 1, while it has no value."""
-    known = ~np.isnan(values)
+    kind, notes, known = options.kind, options.notes, ~np.isnan(values)
     started = np.logical_or.accumulate(known)
     continues = np.logical_or.accumulate(known[::-1])[::-1]
     gap = "with the whole move at the next price" if kind == "prices" else "in each"
@@ -76,19 +50,13 @@ def to_relatives(
     latest = np.maximum.accumulate(np.where(known, np.arange(len(values))[:, None], 0))
     prices = np.take_along_axis(values, latest, axis=0)
     before, after = prices[:-1], prices[1:]
-    if (revived := (before == 0) & (after > 0)).any():
-        row, column = np.argwhere(revived)[0]
-        raise ValueError(
-            f"{where(latest[row, column], column)}: a price of 0 is followed by a positive one; "
-            "leave the cell empty if the price is unknown"
-        )
+    fault = "a price of 0 is followed by a positive one; leave the cell empty if it is unknown"
+    refuse(cells, (values == 0) & np.logical_or.accumulate(values[::-1] > 0)[::-1], fault)
     if found := [assets[k] for k in np.flatnonzero(prices[-1] == 0)]:
         notes.append(f"fell to 0, a total loss, and held as cash from then on: {listed(found)}")
     with np.errstate(over="ignore"):
         relatives = np.divide(after, before, out=np.ones_like(after), where=before > 0)
-    if np.isinf(relatives).any():
-        row, column = np.argwhere(np.isinf(relatives))[0]
-        raise ValueError(f"{where(row + 1, column)}: the price's rise overflows; correct it")
+    refuse(cells[1:], np.isinf(relatives), "the price's rise to {} overflows; correct it")
     return relatives
 
 

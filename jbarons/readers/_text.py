@@ -1,6 +1,7 @@
 """Users' text, made safe to show."""
 
 import re
+from itertools import islice
 from typing import Any
 
 # Control codes, line separators, the marks that reorder text, and undecoded bytes of a path.
@@ -20,4 +21,4 @@ def printable(text: object) -> str:
 def listed(items: Any) -> str:
     """Joins the first few items for a note or a message."""
     more = f" and {len(items) - 6} more" if len(items) > 6 else ""
-    return ", ".join(map(printable, items[:6])) + more
+    return ", ".join(map(printable, islice(items, 6))) + more

@@ -1,13 +1,16 @@
 import gzip
 import io
+import runpy
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy.optimize import linprog
+from scipy.optimize import linprog, milp
 
 from jbarons.readers import read_program
 
+WRITTEN = Path(__file__).parent / "programs"
 FREE = """\
 NAME plan
 ROWS
@@ -246,3 +249,49 @@ def test_real_programs(data):
             assert rows(program.A_ub.toarray(), program.b_ub) == rows(known["A_ub"], known["b_ub"])
             assert rows(program.A_eq.toarray(), program.b_eq) == rows(known["A_eq"], known["b_eq"])
             assert_allclose(linprog(*program[:6]).fun, known["optimum"], rtol=1e-7)
+
+
+@pytest.mark.parametrize("path", sorted(WRITTEN.glob("*.[lm]p*")), ids=lambda path: path.name)
+def test_what_other_tools_write(path):
+    model = runpy.run_path(str(WRITTEN / "write.py"))
+    _, c, lower, upper, _ = zip(*model["VARIABLES"], strict=True)
+    _, low, high, matrix = zip(*model["ROWS"], strict=True)
+    # GLPK's MPS has no way to say that it maximises.
+    sign = 1 if path.name in ("glpk.mps", "glpk_fixed.mps") else -1
+    best = milp(np.multiply(sign, c), bounds=(lower, upper), constraints=(matrix, low, high))
+    program = read_program(path)
+    found = linprog(*program[:6])
+    assert found.status == best.status
+    # Gurobi and Pyomo carry the objective's constant in a fixed variable.
+    carried = path.name in ("gurobi.lp", "pyomo.lp", "pyomo.mps")
+    assert found.fun == pytest.approx(best.fun - model["CONSTANT"] * carried)
+    assert "relaxed to continuous ones: 2" in " ".join(program.notes)
+
+
+GUROBI = "\\ LP format - for model browsing. Use MPS format to capture full model detail.\n"
+COMMENTED = FIXED.replace("NEED\n", "NEED      $ a comment\n").replace(
+    "    Y         MIX       -1", "              MIX       -1             $ of Y"
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("a.lp", LP.replace(" x", " x[0]").replace(" y", " y[a,b][1]").replace("cap", "cap[1]")),
+        ("a.lp", GUROBI + LP.replace(" x", " x[New_York,a-b]").replace(" y", " in-flow")),
+        ("a.lp", "\\* plan *\\\n" + LP.replace(" y", " end")),
+        ("a.lp", LP.replace(" need", "Lazy Constraints\n need")),
+        ("a.mps", COMMENTED),
+        ("a.mps", FREE.replace("mix -1", "mix -1 $ a comment").replace("cap", "$cap")),
+        ("a.mps", FREE.replace(" rhs ", " cap ").replace(" y ", " name ").replace("b y", "b name")),
+        ("a.mps", FREE.replace(" E mix", "LAZYCONS\n E mix")),
+    ],
+    ids=["indices", "gurobi", "keyword", "lazy", "comments", "dollar", "sections", "lazy mps"],
+)
+def test_dialects(save, name, text):
+    check(read_program(save(text, name)))
+
+
+@pytest.mark.parametrize("name", ["indexed_names.lp", "dollar_comments.mps"])
+def test_sample_files(data, name):
+    assert linprog(*read_program(data / "files" / name)[:6]).fun == pytest.approx(-11)

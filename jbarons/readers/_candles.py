@@ -1,0 +1,97 @@
+"""Tells candles (open, high, low and close) and volumes from assets, by their values alone."""
+
+from itertools import permutations
+from typing import NamedTuple
+
+import numpy as np
+
+_NEIGHBOURS = 8  # A candle's columns are this near each other when sorted by level.
+_FAULTY = 0.1  # The share of rows that may break a bound, as in vendors' exchange rates.
+_WIDEST = 15  # The range from low to high, in mean moves. A random walk's is 2.
+_ERRATIC = 0.1  # A mean move in logarithm that volumes exceed, and prices seldom do.
+
+
+class Candle(NamedTuple):
+    """Columns of which one bounds the others from above, and one from below."""
+
+    high: int
+    low: int
+    inner: list[int]
+    close: int | None  # None where it cannot be told from the open.
+    sure: bool
+
+
+def moves(logs: np.ndarray) -> np.ndarray:
+    """Returns each column's mean move, given logarithms in time order with NaN for gaps."""
+    return _mean(np.abs(np.diff(logs, axis=0)))
+
+
+def erratic(logs: np.ndarray) -> np.ndarray:
+    """Marks the columns that jump, as volumes do, five times as far as the calmest one."""
+    size = moves(logs)
+    return size > max(_ERRATIC, 5 * size.min(initial=np.inf, where=size > 0))
+
+
+def find_candles(logs: np.ndarray) -> list[Candle]:
+    """Returns the candles, if they are much of the table: among many assets some fit by chance."""
+    size, jumps, order = moves(logs), erratic(logs), np.argsort(_mean(logs))
+    under: dict[int, dict[int, float]] = {}
+    for rank, high in enumerate(order):
+        near = order[max(rank - _NEIGHBOURS, 0) : rank + _NEIGHBOURS]
+        gaps = logs[:, [high]] - logs[:, near]
+        widths = _mean(gaps) / np.maximum(np.minimum(size[near], size[high]), 1e-300)
+        bounded = (gaps < 0).sum(axis=0) < _FAULTY * (np.abs(gaps) > 0).sum(axis=0)
+        kept = bounded & (widths < _WIDEST) & ~jumps[near] & ~jumps[high]
+        under[high] = dict(zip(near[kept], widths[kept], strict=True))
+    found = [
+        (len(inner) < 2, width, high, low, sorted(inner))
+        for high, below in under.items()
+        for low, width in below.items()
+        if (inner := [column for column in below if low in under[column]])
+    ]
+    candles, taken, volume = [], set[int](), bool(jumps.any())
+    for _, width, high, low, inner in sorted(found):
+        if taken.isdisjoint([high, low, *inner]):
+            close, signs = _judge(logs, high, low, inner, width)
+            if signs + volume > 1:  # Assets seldom show two signs, and candles seldom only two.
+                candles.append(Candle(high, low, inner, close, signs + volume > 2))
+                taken.update([high, low, *inner])
+    return sorted(candles) if 3 * len(taken) > (~jumps & (size > 0)).sum() else []
+
+
+def adjusted(logs: np.ndarray, candle: Candle, close: int) -> int:
+    """Returns a column that ends at the close and moves with it but for dividends, or the close."""
+    ratios = (logs - logs[:, [close]])[~np.isnan(logs[:, close])]
+    slack = moves(logs)[close] / 20  # For rounding.
+    steady = (np.abs(np.diff(ratios, axis=0)) < slack).mean(axis=0) > 0.8
+    twins = steady & (np.abs(ratios[-1]) < slack) & (_mean(ratios) < -slack)
+    twins[[candle.high, candle.low]] = False
+    return int(twins.argmax()) if twins.any() else close
+
+
+def _judge(
+    logs: np.ndarray, high: int, low: int, inner: list[int], width: float
+) -> tuple[int | None, int]:
+    """Returns the close, and how many signs of a candle the columns show."""
+    rows = int((~np.isnan(logs[:, high])).sum())
+    # An open is nearer to the close before it than a close is to the open before it.
+    gaps = {(a, b): _mean(np.abs(logs[1:, a] - logs[:-1, b])) for a, b in permutations(inner, 2)}
+    first, last = min(gaps, key=gaps.__getitem__, default=(inner[0], inner[0]))
+    lead = gaps[last, first] / max(gaps[first, last], 1e-300) - 1 if gaps else 0
+    follows = rows > 2 and lead > 4 / np.sqrt(rows)
+    usual = [high - 1, low + 1]
+    in_order = low == high + 1 and set(usual[len(inner) < 2 :]) <= set(inner)
+    doubted = [last, first] == usual and lead > 2 / np.sqrt(rows)
+    body = logs[:, first] - logs[:, last]
+    crosses = (body[1:] * body[:-1] < 0).sum() >= max(4, rows / 5)
+    touches = (logs[1:, inner, None] == logs[1:, None, [high, low]]).sum() >= max(2, rows / 50)
+    # Assets that start level drift three times as far apart, and their gaps last from row to row.
+    wicks = logs[:, [high, low]] - logs[:, [last]]
+    fresh = moves(wicks).sum() > _mean(np.abs(wicks - _mean(wicks))).sum()
+    tight = fresh and width < 0.8 * np.sqrt(rows)
+    close = last if follows else usual[1] if in_order and not doubted else None
+    return close, sum([tight, crosses, touches, follows, in_order])
+
+
+def _mean(values: np.ndarray) -> np.ndarray:
+    return np.nansum(values, axis=0) / np.maximum((~np.isnan(values)).sum(axis=0), 1)
