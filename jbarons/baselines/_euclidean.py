@@ -13,28 +13,33 @@ from jbarons._domains.domain import Domain
 from jbarons._domains.system import linear_part, linear_system
 from jbarons._extras import require
 from jbarons.baselines import _sets
+from jbarons.baselines._daqp import ActiveSets
 from jbarons.baselines._interior import Interior
 from jbarons.baselines._osqp import Projector
-from jbarons.baselines._polytope import Polytope, reduce_polytope, suits_qpax
+from jbarons.baselines._polytope import Polytope, reduce_polytope, suits_dense
 from jbarons.baselines._rule import transformation
+
+_SOLVERS = (None, "qpax", "daqp", "osqp")
 
 
 def projected_ogd(
-    domain: Domain, learning_rate: optax.ScalarOrSchedule
+    domain: Domain, learning_rate: optax.ScalarOrSchedule, *, solver: str | None = None
 ) -> optax.GradientTransformationExtraArgs:
     """Projected online gradient descent: w ← Π(w − η·g).
 
     On a set of diameter D, with gradients no longer than G, η = D/(G√T) keeps the regret under
-    DG√T. Simple sets use ``optax.projections``, small or dense polytopes qpax, and large sparse
-    ones OSQP.
+    DG√T. Simple sets use ``optax.projections``, and polytopes a quadratic program.
 
     Args:
         domain: A polytope, ball, ℓ1 ball or spectraplex. It may be unbounded.
         learning_rate: The step size η, or a schedule.
+        solver: For a polytope. "qpax" is dense and runs on the device. "daqp" is dense, exact and
+            on a CPU far quicker; "osqp" is sparse. Those two call the host on every round. By
+            default, qpax for a small or dense polytope and OSQP for a large sparse one.
 
     Raises:
         ValueError: The set is of another kind.
-        ImportError: The set needs qpax or OSQP, which is not installed.
+        ImportError: The set needs a solver that is not installed.
 
     Example:
         >>> import jbarons
@@ -42,20 +47,28 @@ def projected_ogd(
         >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].tolist()
         [-0.25, 0.25]
     """
-    oracles = _oracles(domain, "projected_ogd")
-    if isinstance(oracles, Polytope):
-        require("qpax", "projected_ogd on a polytope")
+    if solver not in _SOLVERS:
+        raise ValueError(f"solver must be one of {_SOLVERS}, not {solver!r}")
     # A call to the host needs JAX's CPU backend.
-    on_host = isinstance(oracles, Interior) and host_device().platform == "cpu"
-    osqp = Projector(linear_part(domain)) if on_host else None
+    can_call = host_device().platform == "cpu"
+    if solver in ("daqp", "osqp") and not can_call:
+        raise ValueError(f"{solver} runs on the host: add cpu to JAX_PLATFORMS, or omit solver")
+    oracles = _oracles(domain, "projected_ogd", None if solver is None else solver != "osqp")
+    host: ActiveSets | Projector | None = None
+    if isinstance(oracles, Polytope) and solver == "daqp":
+        host = ActiveSets(oracles)
+    elif isinstance(oracles, Polytope):
+        require("qpax", "projected_ogd on a polytope")
+    elif isinstance(oracles, Interior) and can_call:
+        host = Projector(linear_part(domain))
 
     def start(x: jax.Array) -> tuple:
         _fitted(oracles, x)
-        return () if osqp is None else osqp.start(x)
+        return () if host is None else host.start(x)
 
     def step(x: jax.Array, gradient: jax.Array, rate: jax.Array, memory: Any) -> tuple:
-        if osqp is not None:
-            return osqp.project(x - rate * gradient, x, memory)
+        if host is not None:
+            return host.project(x - rate * gradient, x, memory)
         return _fitted(oracles, x).project(x - rate * gradient, x), memory
 
     return transformation(start, step, learning_rate)
@@ -82,7 +95,7 @@ def frank_wolfe(
         >>> opt.update(jnp.array([1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
         [-0.25, 0.25]
     """
-    oracles = _oracles(domain, "frank_wolfe")
+    oracles = _oracles(domain, "frank_wolfe", dense=False)
 
     def start(x: jax.Array) -> tuple:
         return _fitted(oracles, x).retract(x), jnp.zeros_like(x)
@@ -120,7 +133,7 @@ def gauge_descent(
         >>> opt.update(jnp.array([-1.0, 0.0]), opt.init(w), w)[0].round(3).tolist()
         [1.0, 0.0]
     """
-    oracles = _oracles(domain, "gauge_descent")
+    oracles = _oracles(domain, "gauge_descent", dense=True)
 
     def start(x: jax.Array) -> jax.Array:
         region = _fitted(oracles, x)
@@ -138,7 +151,8 @@ def gauge_descent(
     return transformation(start, step, learning_rate)
 
 
-def _oracles(domain: Domain, name: str) -> _sets.Oracles:
+def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
+    """`dense` says how to hold a general polytope; None leaves that to its size."""
     if not isinstance(domain, Domain) or domain._axis is not None:
         raise ValueError(
             f"{name} takes one domain, such as jbarons.simplex(3), got {domain!r}; "
@@ -169,7 +183,7 @@ def _oracles(domain: Domain, name: str) -> _sets.Oracles:
         )
     if not system.A_ub.shape[0] and not system.A_eq.shape[0]:
         return _sets.Box(barrier.center, system.lower, system.upper)
-    if name == "frank_wolfe" or (name == "projected_ogd" and not suits_qpax(domain, system)):
+    if not (suits_dense(domain, system) if dense is None else dense):
         return Interior(barrier.center, barrier)
     return reduce_polytope(system, barrier.center, float(np.linalg.norm(barrier.diameter)))
 

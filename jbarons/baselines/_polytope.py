@@ -41,8 +41,8 @@ class Polytope(Oracles):
             return self.center + self.tangent(y - self.center)
         # qpax's tolerances are absolute, so it gets the step from an inner point, at length 1.
         # The answer is no longer than that, so facets further off can be brought in to 2.
-        anchor = self._inside(self._reduce(near - self.center))
-        direction, length = unit(self._reduce(y - self.center) - anchor)
+        anchor = self._inside(self.reduce(near - self.center))
+        direction, length = unit(self.reduce(y - self.center) - anchor)
         slack = jnp.maximum(self.distances - self.normals @ anchor, 0)
         room = jnp.where(slack < 2 * length, slack * reciprocal(length), 2)
         free = first_crossing(self.normals @ direction / jnp.maximum(room, epsilon(y)))
@@ -51,16 +51,16 @@ class Polytope(Oracles):
             free, direction, self.normals, room, cpu=sequential_vmap(_shorten), default=_shorten
         )
         step = jnp.where(jnp.all(jnp.isfinite(step)), step, free * direction)
-        return self.center + self._expand(self._inside(anchor + length * step))
+        return self.center + self.expand(self._inside(anchor + length * step))
 
     def gauge(self, offset: jax.Array) -> jax.Array:
-        return self._gauge(self._reduce(offset))
+        return self._gauge(self.reduce(offset))
 
     def reach(self) -> jax.Array:
         return self.radius
 
     def tangent(self, v: jax.Array) -> jax.Array:
-        return self._expand(self._reduce(v))
+        return self.expand(self.reduce(v))
 
     def _gauge(self, y: jax.Array) -> jax.Array:
         return jnp.max(self.normals @ y / self.distances, initial=0)
@@ -68,11 +68,13 @@ class Polytope(Oracles):
     def _inside(self, y: jax.Array) -> jax.Array:
         return y / jnp.maximum(self._gauge(y), 1)
 
-    def _reduce(self, v: jax.Array) -> jax.Array:
+    def reduce(self, v: Data) -> Data:
+        """The coordinates in `basis` of each vector along the last axis."""
         return v if self.basis is None else v @ self.basis
 
-    def _expand(self, y: jax.Array) -> jax.Array:
-        return y if self.basis is None else self.basis @ y
+    def expand(self, y: Data) -> Data:
+        """The inverse of `reduce`."""
+        return y if self.basis is None else y @ self.basis.T
 
 
 def _shorten(free: Data, direction: Data, normals: Data, room: Data) -> jax.Array:
@@ -117,7 +119,7 @@ def dense_cost(domain: Domain, system: LinearSystem) -> int:
     return (len(bounds_as_rows(system).b_ub) + domain.dim) * domain.dim**2
 
 
-def suits_qpax(domain: Domain, system: LinearSystem) -> bool:
+def suits_dense(domain: Domain, system: LinearSystem) -> bool:
     """Whether a dense projection is quick, or the set has no structure that would be quicker."""
     if max(bounds_as_rows(system).A_ub.shape) ** 2 > _MAX_ENTRIES:
         return False
@@ -129,9 +131,9 @@ def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> 
     rows, limit, *_ = bounds_as_rows(system)
     if max(rows.shape) ** 2 > _MAX_ENTRIES:
         raise ValueError(
-            f"gauge_descent stores a polytope densely, with at most {_MAX_ENTRIES**0.5:.0f} "
+            f"this method stores a polytope densely, with at most {_MAX_ENTRIES**0.5:.0f} "
             f"variables and as many inequalities; this one has {center.size} and {rows.shape[0]}. "
-            "Use projected_ogd or frank_wolfe, which keep its structure"
+            "Use frank_wolfe, or projected_ogd with its default solver, which keep its structure"
         )
     slack = limit - rows @ center
     basis = _null_space(system.A_eq.toarray(), system.lower == system.upper)

@@ -60,6 +60,30 @@ def test_projected_ogd_projects(name, play, drifting):
         np.testing.assert_allclose(point.ravel(), expected, atol=5e-3)
 
 
+@pytest.mark.parametrize(("solver", "error"), [("daqp", 1e-4), ("osqp", 5e-3)])
+@pytest.mark.parametrize("name", ["polytope", "equalities"])
+def test_the_hosts_solvers_project_each_lane(name, solver, error, drifting):
+    domain = SETS[name][0]()
+    optimizer = projected_ogd(domain, 1.5, solver=solver)
+    step = jax.jit(jax.vmap(optimizer.update))
+    points = jnp.tile(domain.center, (3, 1))
+    state = jax.vmap(optimizer.init)(points)
+    for gradients in drifting(3, (3, 4)) * np.array([[0.01], [3], [10]]):
+        updates, state = step(jnp.asarray(gradients), state, points)
+        for target, point in zip(points - 1.5 * gradients, points + updates, strict=True):
+            expected = solve(name, lambda x, y=target: cp.sum_squares(x - np.asarray(y)))
+            np.testing.assert_allclose(point, expected, atol=error)
+        points += updates
+
+
+def test_a_solver_must_be_known_and_able_to_run(monkeypatch):
+    with pytest.raises(ValueError, match="solver must be one of"):
+        projected_ogd(jbarons.simplex(2), 1.0, solver="simplex")
+    monkeypatch.setattr(_euclidean, "host_device", lambda: SimpleNamespace(platform="gpu"))
+    with pytest.raises(ValueError, match="add cpu to JAX_PLATFORMS"):
+        projected_ogd(jbarons.simplex(2), 1.0, solver="daqp")
+
+
 @pytest.mark.parametrize("name", SETS)
 def test_frank_wolfe_matches_a_transcription(name, play, drifting):
     domain = SETS[name][0]()
