@@ -17,7 +17,7 @@ from jbarons._programs.central_path import ACCURACY, lowest_quadratic
 from jbarons._programs.linear import convex_gap, lowest
 from jbarons.experiments import _devices
 from jbarons.experiments._comparators.totals import Replay, Totals, prepare
-from jbarons.experiments._problems.problem import Problem, draw
+from jbarons.experiments._problems.problem import Problem
 from jbarons.experiments._result import Comparator
 
 MAX_CURVED_SIZE = 2000
@@ -25,6 +25,7 @@ _MAX_PASSES = 60
 # Before the last checkpoint, Newton's method stops when this share of its gain is left.
 _EARLY_TOLERANCE = 1e-3
 _EARLY_ACCURACY = 1e-7  # Of its steps there, as a share of the loss's terms.
+_AFFINE_TOLERANCE = 1e-4  # Far above float32's rounding of a summed gradient.
 
 
 def best_fixed_points(
@@ -76,10 +77,10 @@ def _linear_stages(
             )
         near, loss = center, totals.loss
         if final:
-            _check_linear(problem, seeds[0], point[0], mark)
             # The loss at a distant centre has too few digits for the final regret.
             near = point.astype(problem.domain.center.dtype).astype(np.float64)
-            loss = next(replay(seeds, near, [mark])).loss
+            loss, gradient, _ = next(replay(seeds, near, [mark]))
+            _check_linear(totals.gradient, gradient, near - center)
         loss = loss + np.sum(totals.gradient * (point - near), axis=1)
         yield Comparator(point, np.where(np.isnan(loss), -np.inf, loss), gap)
 
@@ -164,16 +165,8 @@ def _check_finite(totals: Totals) -> None:
         )
 
 
-def _check_linear(problem: Problem, seed: np.uint32, point: np.ndarray, rounds: int) -> None:
-    """A wrong `linear=True` would give a wrong regret in silence."""
-    center = problem.domain.center
-
-    @jax.jit
-    def gradients(t: jax.Array, points: jax.Array) -> jax.Array:
-        return jax.vmap(jax.grad(problem.loss), (0, None))(points, draw(problem, seed, t))
-
-    points = np.stack([center, point.reshape(center.shape)]).astype(center.dtype)
-    for t in (0, rounds - 1):
-        here, there = np.asarray(gradients(np.int32(t), points))
-        if not np.abs(here - there).max() <= 1e-4 * np.abs(here).max():
-            raise ValueError("the loss's gradient changes with x; leave linear=True out")
+def _check_linear(here: np.ndarray, there: np.ndarray, way: np.ndarray) -> None:
+    """A wrong `linear=True` would give a wrong regret in silence. The way cancels any units."""
+    change, size = (np.abs(gradient * way).sum(axis=1) for gradient in (there - here, here))
+    if not np.all(change <= _AFFINE_TOLERANCE * size):
+        raise ValueError("the loss's gradient changes with x; leave linear=True out")
