@@ -1,15 +1,19 @@
 """The algorithms of ``jbarons regret``."""
 
+import importlib.util
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import optax
 
 import jbarons
 from jbarons import Domain, algorithm1, barons, baselines
 from jbarons._cli.regret import DEFAULT
+from jbarons._compat import host_device
 from jbarons._domains.system import linear_system
-from jbarons.baselines._polytope import MAX_QUICK_COST, dense_cost, suits_qpax
+from jbarons.baselines._polytope import MAX_QUICK_COST, dense_cost, suits_dense
 
 _NEWTON_STEPS = 3
 # Constant steps suit losses that switch, 1/√t any, and 1/t those with a steady mean or curvature.
@@ -18,6 +22,7 @@ _DECAYS = (0.0, 0.5, 1.0)
 SLOW_PROJECTION = 600_000
 # A set reaches a few times as far as the Dikin ellipsoid at its centre.
 _REACH = 3
+_LARGE = 5000  # Variables.
 
 
 class Scales(NamedTuple):
@@ -52,7 +57,8 @@ def _schedule(learning_rate: Any, decay: Any) -> optax.Schedule:
 
 
 def _projected(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
-    return baselines.projected_ogd(domain, _schedule(learning_rate, decay))
+    solver = "daqp" if projection_solver(domain) == "DAQP" else None
+    return baselines.projected_ogd(domain, _schedule(learning_rate, decay), solver=solver)
 
 
 def _adam(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
@@ -106,6 +112,8 @@ def applicable(names: list[str] | None, domain: Domain, notes: list[str]) -> lis
                     "at this size its dense quadratic program on every round is slow; "
                     "--algorithms barons,ogd runs it"
                 )
+            if not names and name == "fresh_hessian" and is_large(domain):
+                raise ValueError("at this size it is slow; --algorithms runs it")
             ALGORITHMS[name].factory(domain, 1.0)
             chosen.append(name)
         except (ValueError, ImportError) as error:
@@ -116,15 +124,29 @@ def applicable(names: list[str] | None, domain: Domain, notes: list[str]) -> lis
     return chosen
 
 
+def is_large(domain: Domain) -> bool:
+    """Whether the set is so large that the defaults must ask for less."""
+    return math.prod(domain.shape) > _LARGE
+
+
+def projection_solver(domain: Domain) -> str | None:
+    """The quickest solver of the set's projection on this machine; None if it needs none."""
+    system = linear_system(domain)
+    if system is None or not projection_cost(domain):
+        return None
+    if not suits_dense(domain, system):
+        return "OSQP" if host_device().platform == "cpu" else "Newton's method"
+    on_cpu = jax.default_backend() == "cpu"
+    return "DAQP" if on_cpu and importlib.util.find_spec("daqp") else "qpax"
+
+
 def projection_cost(domain: Domain) -> int:
     """The multiplications in one iteration of a dense projection; 0 if it has a closed form."""
     system = linear_system(domain)
-    if system is None or domain.kind in ("box", "simplex"):
+    if system is None or domain.kind == "simplex" or not system.A_ub.nnz + system.A_eq.nnz:
         return 0
     return dense_cost(domain, system)
 
 
 def _too_dense(domain: Domain) -> bool:
-    system = linear_system(domain)
-    slow = projection_cost(domain) > MAX_QUICK_COST
-    return slow and system is not None and suits_qpax(domain, system)
+    return projection_solver(domain) == "qpax" and projection_cost(domain) > MAX_QUICK_COST

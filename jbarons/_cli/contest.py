@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 
-from jbarons import experiments
+from jbarons import baselines, experiments
 from jbarons._cli import algorithms, problems
 from jbarons._cli.regret import SELF_TUNING
 from jbarons._cli.remarks import doubts, schedules
@@ -25,9 +25,8 @@ from jbarons.readers._text import printable
 _REPORT, _PLOT = "results.json", "regret.png"
 # The default rounds and seeds: usually, for a file, beside a rival that solves a quadratic program
 # on each round, where that is slow, and on a large set.
-_USUAL, _ON_FILE, _BESIDE_QP, _BESIDE_SLOW_QP = (4000, 32), (4000, 8), (1000, 8), (500, 4)
+_USUAL, _ON_FILE, _BESIDE_QP, _BESIDE_SLOW_QP = (4000, 32), (4000, 8), (2000, 16), (500, 4)
 _ON_LARGE = (200, 2)
-_LARGE = 5000  # Variables.
 # Each point of a curve takes a linear program for each seed.
 _CHECKPOINTS, _LARGE_CHECKPOINTS = 20, 5
 
@@ -44,11 +43,13 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
         requested = requested or begun["algorithms"]
         args.rounds, args.seeds = args.rounds or begun["rounds"], args.seeds or begun["seeds"]
     with working("setting up the problem", args.quiet or jax.process_index() > 0):
-        problem, notes = problems.choose(args)
+        problem, notes = problems.choose(args, begun.get("problem", ""))
         names = algorithms.applicable(requested, problem.domain, notes)
     _fill_in_sizes(args, problem, requested is None and "projected_ogd" in names)
     if "barons" in names and problem.domain._barrier.refresh_cost <= 1:
         notes.append("on this set a refresh costs no more than a step, so barons never skips one")
+    if "projected_ogd" in names and (solver := algorithms.projection_solver(problem.domain)):
+        notes.append(f"projected_ogd projects with {solver}")
     settings = _settings(args, problem, names)
 
     def claim() -> None:
@@ -72,6 +73,10 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
         saved = args.out is not None
         interrupt.add_note("the same command resumes" if saved else "with --out a run can resume")
         raise
+    except ValueError as error:
+        if "such as float64" in str(error):
+            error.add_note("here --float64 does that")
+        raise
     if jax.process_index() > 0:
         return
 
@@ -87,12 +92,13 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
 
 
 def _fill_in_sizes(args: argparse.Namespace, problem: Problem, default_rival: bool) -> None:
-    large = math.prod(problem.domain.shape) > _LARGE
+    large = algorithms.is_large(problem.domain)
     rounds, seeds = _USUAL if args.polytope is None else _ON_FILE
     if large:
         rounds, seeds = _ON_LARGE
     elif default_rival and (cost := algorithms.projection_cost(problem.domain)):
-        rounds, seeds = _BESIDE_SLOW_QP if cost > algorithms.SLOW_PROJECTION else _BESIDE_QP
+        slow = cost > algorithms.SLOW_PROJECTION
+        rounds, seeds = map(min, (rounds, seeds), _BESIDE_SLOW_QP if slow else _BESIDE_QP)
     args.rounds, args.seeds = args.rounds or rounds, args.seeds or seeds
     # Without a folder there is no plot, and only the final regret is seen.
     args.checkpoints = 1 if args.out is None else _LARGE_CHECKPOINTS if large else _CHECKPOINTS
@@ -147,6 +153,8 @@ def _play(
             best = begun["settings"]["grid"][0]
             reported = _stored(args, _REPORT).get("results", {}).get(name, {})
             tuning["tuning"] = reported.get("tuning", [])
+            if name == "projected_ogd":  # And its solver.
+                algorithm = algorithm._replace(factory=baselines.projected_ogd)
         else:
             best, tuning["tuning"] = tune(algorithm, problem, args.rounds, search)
         grid = {key: [value] for key, value in best.items()}
@@ -184,6 +192,8 @@ def _describe(problem: Problem, settings: dict[str, Any], notes: list[str]) -> l
 
 
 def _set_up_devices(args: argparse.Namespace) -> None:
+    if args.float64:
+        jax.config.update("jax_enable_x64", True)
     if args.cpu_devices is not None:
         jax.config.update("jax_num_cpu_devices", args.cpu_devices)
     if args.coordinator:

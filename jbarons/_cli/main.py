@@ -110,7 +110,8 @@ def _explain(error: Exception) -> str:
     if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error):
         return "out of memory; use fewer seeds or a smaller problem"
     if isinstance(error, ValueError | OSError | ImportError):
-        return str(error)
+        own = [note for note in getattr(error, "__notes__", ()) if "JAX_TRACEBACK" not in note]
+        return "; ".join([str(error), *own])
     first_line = str(error).strip().partition("\n")[0]
     return f"unexpected {type(error).__name__}: {first_line}; JBARONS_TRACEBACK=1 shows where"
 

@@ -3,6 +3,7 @@
 import argparse
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -32,12 +33,17 @@ _OPTIONS = ("dim", "rows", "stretch", "barrier", "noise", "period", "within")
 _ROAD_OPTIONS = ("network", "source", "sink")
 
 
-def choose(args: argparse.Namespace) -> tuple[Problem, list[str]]:
-    """The problem, and notes on how it differs from the user's file."""
+def choose(args: argparse.Namespace, begun: str = "") -> tuple[Problem, list[str]]:
+    """The problem, and notes on how it differs from the user's file.
+
+    `begun` is the problem's name in a folder that is begun, which has settled a file's cut.
+    """
     flags = {name: getattr(args, name) for name in (*_OPTIONS, *_ROAD_OPTIONS)}
     options = {name: value for name, value in flags.items() if value is not None}
     if args.polytope is not None:
         _check_options(_from_program, options, "--polytope")
+        if cut := re.search(r", within=([\d.e+-]+)\)$", begun):
+            options.setdefault("within", float(cut[1]))
         return _from_program(args.polytope, **options)
     name = args.problem or ("routing" if args.network else "stochastic")
     _check_options(BUILT_IN[name], options, f"--problem {name}")
@@ -80,7 +86,7 @@ def _from_program(
     domain = build(program.bounds) if within is None else None
     if domain is None or not domain.bounded:
         if domain is not None:
-            within = _enclosing(path, program, domain)
+            within = _enclosing(path, program)
             notes.append("the set is unbounded, and with noise no point of it need be best")
         assert within is not None
         notes.append(f"every variable is kept within ±{within:g}; --within changes that")
@@ -96,14 +102,14 @@ def _from_program(
     return problem._replace(name=f"{path.name}({options})"), notes
 
 
-def _enclosing(path: Path, program: LinearProgram, domain: Domain) -> float:
-    """A round bound on the variables that leaves room around the optimum and the centre."""
+def _enclosing(path: Path, program: LinearProgram) -> float:
+    """A round bound on the variables that leaves room around the optimum."""
     solution = optimize.linprog(*program[:6])
     if solution.status != 0:
         raise ValueError(
             f"{path}: the set is unbounded and the objective has no minimum on it; "
             "give --within R to keep every variable within ±R"
         )
-    needed = 2 * max(np.abs(solution.x).max(), float(np.abs(domain.center).max()), 0.5)
+    needed = 2 * np.abs(solution.x).max() + 1
     unit = 10 ** np.floor(np.log10(needed))
     return float(np.ceil(needed / unit) * unit)

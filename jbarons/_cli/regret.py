@@ -52,6 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "write the results and a plot here; the same command resumes a stopped run"
     add("--out", metavar="DIR", type=Path, help=text)
     add("--json", action="store_true", help="print one JSON object instead of the table")
+    add("--float64", action="store_true", help="play in float64, which a very thin set needs")
     add("--quiet", action="store_true", help="show no progress")
 
     add = parser.add_argument_group("the problem").add_argument

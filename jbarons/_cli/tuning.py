@@ -41,7 +41,7 @@ class Effort(NamedTuple):
 
 _WIDE = Effort(seeds=4, width=9, searches=4)
 # Where several schedules each pay for a solve on every round, and where that solve is slow.
-_NARROW = Effort(seeds=1, width=3, searches=12)
+_NARROW = Effort(seeds=1, width=5, searches=7)
 _BRIEF = Effort(seeds=1, width=3, searches=3, stride=3, share=0.2)
 
 

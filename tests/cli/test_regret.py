@@ -10,6 +10,7 @@ import warnings
 from pathlib import Path
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
 
@@ -101,6 +102,27 @@ def test_the_search_moves_to_a_distant_step_size(best):
 
     found, _ = tuning.tune(algorithms.ALGORITHMS["frank_wolfe"], experiments.log_loss(3), 100, play)
     assert found == {"learning_rate": best}
+
+
+def test_a_begun_folder_has_settled_the_cut(tmp_path):
+    np.savez(tmp_path / "open.npz", c=[1, 2], A_ub=[[-1, -1]], b_ub=[-30], lower=0)
+    name = choose(f"--polytope {tmp_path / 'open.npz'} --within 3e6")[0].name
+    words = ["regret", "--polytope", str(tmp_path / "open.npz")]
+    assert problems.choose(_parser(words).parse_args(words), name)[0].name == name
+
+
+@pytest.mark.slow
+def test_a_set_too_thin_for_float32_plays_with_the_flag_that_the_error_names(command):
+    np.savez("thin.npz", c=[1, 1], lower=[1e6, 0], upper=[1e6 + 0.01, 1])
+    line = "regret --polytope thin.npz --rounds 20 --seeds 1 --algorithms barons --json --quiet"
+    code, _, err = command(line)
+    assert code == 1 and "--float64" in err.splitlines()[-1] and "JAX_" not in err
+    try:
+        report = json.loads(command(line + " --float64")[1])
+    finally:
+        jax.config.update("jax_enable_x64", False)
+    assert report["settings"]["dtype"] == "float64"
+    assert report["results"]["barons"]["max_violation"] < 0
 
 
 def test_the_flags_name_what_there_is():
