@@ -2,7 +2,6 @@
 
 import argparse
 import csv
-import io
 import json
 import math
 import os
@@ -18,8 +17,7 @@ from jbarons.portfolio._backtest import ROUNDING
 from jbarons.portfolio._limits import parse_limits
 from jbarons.portfolio._plot import wealth_plot
 from jbarons.readers import Market, read_market
-from jbarons.readers._csv_out import write_csv
-from jbarons.readers._text import printable
+from jbarons.readers._text import csv_text, printable
 
 _FILES = ("weights.csv", "wealth.csv", "wealth.png", "results.json")
 _SWITCHES = {
@@ -175,10 +173,8 @@ def _tables(market: Market, result: Comparison) -> list[str]:
         wealth = np.exp([portfolio.log_wealth for portfolio in result.portfolios.values()]).T
 
     def table(names: Any, labels: Any, values: np.ndarray) -> str:
-        text = io.StringIO()
         rows = ([label, *row.tolist()] for label, row in zip(labels, values, strict=True))
-        write_csv(text, ["date" if market.dates else "period", *names], rows)
-        return text.getvalue()
+        return csv_text([["date" if market.dates else "period", *names], *rows])
 
     return [
         table(market.assets, [*periods, "next"], weights),

@@ -23,7 +23,12 @@ def choose_assets(layout: Layout, columns: Columns, options: Options) -> dict[in
     closes = CLOSES if options.kind == "prices" else RETURNS + CLOSES
 
     def choose(among: dict[int, Label]) -> dict[int, str]:
-        return closes_by_header(among, closes) or _by_value(among, body, columns, options)
+        named = closes_by_header(among, closes)
+        # A word beside the close's own, as in Adj. Schluss, may or may not be a ticker.
+        mixed = len(named) > 1 and not all(among[column].ticker for column in named)
+        if named and not (mixed and _candles.twins(_logarithms(body[:, [*named]], columns))):
+            return named
+        return _by_value(among, body[:, [*among]], columns, options)
 
     assets = {} if options.columns else choose(labels)
     for wanted in options.columns:
@@ -43,29 +48,28 @@ def choose_assets(layout: Layout, columns: Columns, options: Options) -> dict[in
     if rest := [label for column, label in labels.items() if column not in assets]:
         used = dict.fromkeys(labels[column].field or labels[column].name for column in assets)
         unused = dict.fromkeys(x.name if x.field in used else x.field or x.name for x in rest)
-        options.notes.append(f"used the {listed(used)} columns; dropped {listed(unused)}")
+        options.notes.append(f"used {listed(used)}; dropped {listed(unused)}")
     return assets if header else {column: f"asset{k}" for k, column in enumerate(assets, 1)}
 
 
-def _by_value(among: dict[int, Label], body: Grid, columns: Columns, options: Options) -> dict:
+def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: Options) -> dict:
     """Keeps the close of each candle, or else all columns but volumes."""
-    places, labels = [*among], [*among.values()]
-    prices, checked = options.kind == "prices", options.check_kind
+    places, labels, logs = [*among], [*among.values()], _logarithms(cells, columns)
     names, keys = [label.name for label in labels], {label.key for label in labels}
-    logs = _logarithms(rough_values(body[:, places]), columns)
-    size, jumps = _candles.moves(logs), _candles.erratic(logs)
+    prices, checked = options.kind == "prices", options.check_kind
     found = _candles.find_candles(logs) if prices else []
     if closes := dict(_close(c, logs, labels, options) for c in found if c.sure or checked):
-        if (_candles.moves(np.diff(logs[:, [*closes]])) < size[[*closes]][1:] / 5).any():
-            twins = listed([names[k] for k in closes])  # Bid and ask, or adjusted and not.
+        if _candles.twins(logs[:, [*closes]]):
+            twins = listed([names[k] for k in closes])
             raise ValueError(f"the closes {twins} move as one; name the assets with --columns")
         return {places[k]: ticker if len(closes) > 1 else names[k] for k, ticker in closes.items()}
     only_others = len(keys) == 1 and (labels[0].stacked or "volume" in keys)
     if (only_others or keys >= set(RANGE)) and keys.isdisjoint(CLOSES):
         raise ValueError(f"{listed(names)} are no closing prices; export those, or pass --columns")
     kept = np.array([label.key != "volume" for label in labels])
+    size, jumps = _candles.moves(logs), _candles.erratic(logs)
     if columns.ids is not None and kept.sum() > 1:
-        kept &= ~jumps & (size > 0) if prices else jumps & ~body.whole[:, places].all(axis=0)
+        kept &= ~jumps & (size > 0) if prices else jumps & ~cells.whole.all(axis=0)
         if kept.sum() != 1:
             raise ValueError(f"each row holds {listed(names)}; name one value with --columns")
     for k in np.flatnonzero(kept & jumps & prices & checked):
@@ -75,9 +79,10 @@ def _by_value(among: dict[int, Label], body: Grid, columns: Columns, options: Op
     return {places[k]: names[k] for k in np.flatnonzero(kept)}
 
 
-def _logarithms(values: np.ndarray, columns: Columns) -> np.ndarray:
+def _logarithms(cells: Grid, columns: Columns) -> np.ndarray:
     """Returns the logarithms in time order, asset after asset, with a row of NaN between them."""
-    logs = np.log(np.where(np.isfinite(values) & (values != 0), np.abs(values), np.nan))
+    values = np.abs(rough_values(cells))
+    logs = np.log(np.where((values > 0) & (values < np.inf), values, np.nan))
     ids = np.zeros(len(logs)) if columns.ids is None else np.unique_inverse(columns.ids)[1]
     order = np.lexsort([ids if columns.times is None else columns.times, ids])
     return np.insert(logs[order], np.flatnonzero(np.diff(ids[order])) + 1, np.nan, axis=0)
@@ -88,16 +93,17 @@ def _close(
 ) -> tuple[int, str]:
     """Returns a candle's close, and as its ticker the words that its columns' names share."""
     high, low, inner, close, sure = candle
-    others = [k for k in inner if "open" not in labels[k].key]
-    told = [k for k in inner if labels[k].key in CLOSES] or others * (len(others) == 1 < len(inner))
-    close, names = told[0] if told else close, [label.name for label in labels]
+    names = {k: labels[k].name for k in (high, low, *inner)}
+    others = [k for k in inner if "open" not in names[k].lower()]
+    told = [k for k in others if labels[k].key in CLOSES] or others * (len(inner) > 1)
+    close, sure = (told[0], True) if len(told) == 1 else (close, sure)
     bounds = f"{names[high]} and {names[low]} bound {listed([names[k] for k in inner])}"
-    if close is None or not (sure or told):
+    if close is None or not sure:
         doubt = ", but the close cannot be told from the open" * (close is None)
         remedy = "name it with --columns" if sure else _REMEDY
         raise ValueError(f"these look like candles, as {bounds}{doubt}; {remedy}")
     best = _candles.adjusted(logs, candle, close)
-    further = "" if best == close else f", and {names[best]} the adjusted close"
-    options.notes.append(f"candles: {bounds}; {names[close]} is the close{further} (--columns)")
+    further = "" if best == close else f", and {labels[best].name} the adjusted close"
+    options.notes.append(f"candles: {bounds}; {names[close]} is the close{further}; see --columns")
     own, above, below = (re.split(r"[ ._]+", names[k]) for k in (close, high, low))
     return best, " ".join(word for word in own if word in above and word in below) or names[close]

@@ -59,14 +59,20 @@ def find_candles(logs: np.ndarray) -> list[Candle]:
     return sorted(candles) if 3 * len(taken) > (~jumps & (size > 0)).sum() else []
 
 
+def twins(logs: np.ndarray) -> bool:
+    """Whether two neighbours move as one, as bid and ask do, or a close and the adjusted one."""
+    return bool((moves(np.diff(logs)) < moves(logs)[1:] / 5).any())
+
+
 def adjusted(logs: np.ndarray, candle: Candle, close: int) -> int:
     """Returns a column that ends at the close and moves with it but for dividends, or the close."""
-    ratios = (logs - logs[:, [close]])[~np.isnan(logs[:, close])]
-    slack = moves(logs)[close] / 20  # For rounding.
-    steady = (np.abs(np.diff(ratios, axis=0)) < slack).mean(axis=0) > 0.8
-    twins = steady & (np.abs(ratios[-1]) < slack) & (_mean(ratios) < -slack)
-    twins[[candle.high, candle.low]] = False
-    return int(twins.argmax()) if twins.any() else close
+    rows, slack = np.flatnonzero(~np.isnan(logs[:, close])), moves(logs[:, close]) / 20
+    for column in np.flatnonzero(np.abs(logs[rows[-1]] - logs[rows[-1], close]) < slack):
+        ratio = logs[rows, column] - logs[rows, close]
+        steady = (np.abs(np.diff(ratio)) < slack).mean() > 0.8
+        if steady and _mean(ratio) < -slack and column != candle.low:
+            return int(column)
+    return close
 
 
 def _judge(

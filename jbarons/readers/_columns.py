@@ -18,8 +18,9 @@ _DATE_NAME = re.compile(
 )
 _PERIOD_NAME = re.compile(r"day|week|month|year|period|round|step|t|tag|jahr|data")
 _CALENDAR = {"year": 365.25, "month": 365.25 / 12, "day": 365.25 / 372}  # In days, so as to sort.
-_COUNTER_NAME = re.compile(r"|#|index|idx|id|rows?|n[or]?\.?|obs|unnamed: \d+(_level_\d)?")
-_ID_NAME = re.compile(r"ticker|symbol|asset|name|stock|code|permno|permco|gvkey")
+_COUNTER = re.compile(r"|#|index|idx|rows?|n[or]?\.?|obs|unnamed: \d+(_level_\d)?")
+_ASSET_NAME = re.compile(r"ticker|symbol|asset|name|stock|code|permno")
+_ID_NAME = re.compile(r"ticker|symbol|permno|permco|gvkey|cusip|(sec|\w+[ _])?id")  # Never prices.
 # Text that stands where a number was meant: 1.5 pts, 12k, or a spreadsheet's error.
 _SPOILT_NUMBER = re.compile(r"\d[.,]\d|^\d+ ?[kKMB]$|^#[A-Z/0]+[!?]$")
 _NO_DATE = "{} is not a known spelling of a date; write dates as YYYY-MM-DD"
@@ -53,38 +54,34 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     for column, cells in enumerate(body.T):
         key, present = names[column].lower(), cells.number | cells.date | cells.text
         leading, place = not values and column < len(places) - 1, str(places[column])
-        reason = "that number the rows"
+        dating, whole = _DATE_NAME.fullmatch(key), cells.whole.all()
         if column == date_column:
             continue
         if not present.any():
             reason = "with no values"
         elif cells.number.any() and (key == f"asset{place}" or wanted & {key, place}):
             reason = ""
-        elif _DATE_NAME.fullmatch(key) and dates is None:
-            periods[key] = rough_values(cells)
-            if not (unknown := ~np.isfinite(periods[key])).any():
-                dates = _dates.numbered_dates(periods[key], options.notes)
-            if dates is not None:
-                continue
-            if unknown.any() or not _is_monotonic(periods[key]):
-                refuse(cells, unknown if unknown.any() else present, _NO_DATE)
-        elif _DATE_NAME.fullmatch(key) or cells.date[present].all():
+        elif whole and _ID_NAME.fullmatch(key):
+            reason = "of ids"
+        elif dates is not None if dating else cells.date[present].all():
             reason = "of further dates"
+        elif dating or (whole and _counts(cells.point, key, leading, layout)):
+            reason, numbers = "that number the rows", rough_values(cells)
+            if dates is None and (dates := _dates.numbered_dates(numbers, options)) is not None:
+                continue
+            if dating and not _is_monotonic(numbers):
+                refuse(cells, ~np.isfinite(numbers) | np.isfinite(numbers).all(), _NO_DATE)
+            if dating or _PERIOD_NAME.fullmatch(key) or numbers.min() >= 1800:
+                periods[key] = numbers
         elif not (cells.number.any() or any(map(_SPOILT_NUMBER.search, cells.cell))):
             if dates is None and leading and all(map(_UNKNOWN_DATE.search, cells.cell)):
                 refuse(cells, present, _NO_DATE)
             reason = "of text"
-        elif cells.whole.all() and (
-            key in ("year", "month") or (leading and _counts(cells.point, key, layout))
-        ):
-            dates = _dates.numbered_dates(cells.point, options.notes) if dates is None else dates
-            if _PERIOD_NAME.fullmatch(key) or cells.point.min() >= 1800:
-                periods[key] = cells.point
         else:
             reason = "of the index" if places[column] < 1 else ""
         (dropped.setdefault(reason, []) if reason else values).append(column)
 
-    id_column = _id_column(body, names, dates, values, date_column)
+    id_column = _id_column(layout, names, dates, values)
     values = [column for column in values if column != id_column]
     for reason, found in dropped.items():
         if shown := [labels[column] for column in found if column != id_column]:
@@ -104,29 +101,23 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     return Columns(values, dates, times, float(np.median(steps)) if steps.size else None, ids)
 
 
-def _id_column(
-    body: Grid, names: list[str], dates: np.ndarray | None, values: list[int], skip: int | None
-) -> int | None:
+def _id_column(layout: Layout, names: list, dates: np.ndarray | None, values: list) -> int | None:
     """Finds the column that says whose row each is: by name, or as it parts the rows of a date."""
-    labelled = 2 * body.text.sum(axis=0) >= len(body)
-    named = np.array([bool(_ID_NAME.fullmatch(name.lower())) for name in names])
-    repeated = dates is not None and 4 * len(set(dates)) <= 3 * len(dates)
-    ranks = {}
-    for column in np.flatnonzero((labelled | body.whole.all(axis=0)) & (named | repeated)):
-        cells = body.cell[:, column]
-        count, only = len(set(cells)), values == [column]
-        if column == skip or only or names[column].lower() in ("hour", "minute", *_CALENDAR):
+    ranks, times = {}, 0 if dates is None else len(set(dates))
+    for column, (cells, key) in enumerate(zip(layout.body.T, map(str.lower, names), strict=True)):
+        worded, named = 2 * cells.text.sum() >= len(cells), bool(_ASSET_NAME.fullmatch(key))
+        timing = column == layout.date_column or key in ("hour", "minute", *_CALENDAR)
+        if timing or values == [column] or not (worded or cells.whole.all()):
             continue
-        if dates is None:
-            fault = "{} names an asset, but there are no dates; add them, or give it a column"
-            refuse(body[:, column], body.text[:, column] & labelled[column] & (count > 1), fault)
-            continue
-        pairs = len(set(zip(dates, cells, strict=True)))
+        count = len(set(cells.cell))
+        pairs = 0 if dates is None else len(set(zip(dates, cells.cell, strict=True)))
         # An id comes back on other dates, and leaves few rows that share both date and id.
-        parts = 2 * count <= len(cells) and pairs > max(0.9 * len(cells), len(set(dates)))
-        by_name = count > 1 if labelled[column] else count == 1 or pairs > len(set(dates))
-        if parts or (named[column] and by_name):
-            ranks[int(column)] = pairs, named[column], -count, labelled[column], column
+        parts = pairs > 0.9 * len(cells) and 4 * times <= 3 * len(cells)
+        recurs = 2 * count <= len(cells) and (parts or (_ID_NAME.fullmatch(key) and not worded))
+        if count > 1 and (recurs or (named and (worded or pairs > times))):
+            fault = "{} names an asset, but there are no dates; add them, or give it a column"
+            refuse(cells, np.full(len(cells), dates is None), fault)
+            ranks[column] = pairs, named, -count, worded, column
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
@@ -152,25 +143,23 @@ def _date_cells(body: Grid, column: int) -> list[str]:
 
 
 def _is_monotonic(values: np.ndarray) -> bool:
-    return bool((np.diff(values) > 0).all() or (np.diff(values) < 0).all())
+    return bool(np.isfinite(values).all() and set(np.sign(np.diff(values))) in ({1}, {-1}, set()))
 
 
-def _counts(values: np.ndarray, name: str, layout: Layout) -> bool:
-    """Whether whole numbers ahead of the assets count rows or periods, and are not prices."""
-    steps, low = np.abs(np.diff(values)), values.min()
-    consecutive = _is_monotonic(values) and bool((steps == 1).all())
-    from_start, dated = consecutive and low <= 1, layout.date_column is not None
-    if layout.header and (_COUNTER_NAME.fullmatch(name) or _PERIOD_NAME.fullmatch(name)):
+def _counts(values: np.ndarray, name: str, leading: bool, layout: Layout) -> bool:
+    """Whether whole numbers count rows or periods, and are not prices."""
+    steps, low, ordered = np.abs(np.diff(values)), values.min(), _is_monotonic(values)
+    consecutive, dated = ordered and (steps == 1).all(), layout.date_column is not None
+    from_start = leading and consecutive and low <= 1
+    if leading and layout.header and (_COUNTER.fullmatch(name) or _PERIOD_NAME.fullmatch(name)):
         # These can be assets too, so their values must count.
-        if name in ("t", "n", "data") or (dated and name in ("day", "index", "idx")):
-            long_run = len(values) >= 10 and _is_monotonic(values)
-            return from_start or long_run or (name == "day" and values.max() <= 31)
-        return True
-    if from_start:
-        return len(values) >= 5 or (values[0] == 0 and len(values) >= 3)
-    if dated or len(values) < 5 or not _is_monotonic(values):
-        return False
+        doubted = name in ("t", "n", "data") or (dated and name in ("day", "index", "idx"))
+        counting = (ordered and len(values) >= 10) or (name == "day" and values.max() <= 31)
+        return bool(from_start or counting or not doubted)
+    if name in ("year", "month") or dated or len(set(values)) < 5:
+        return name in ("year", "month") or (from_start and len(values) >= (5 if values[0] else 3))
     years = consecutive and 1800 <= low <= 2100
-    months = 180_001 <= low <= 210_012 and np.isin(steps, (1, 89, 3, 91)).all()
-    days = 20_000 <= low <= 60_000 and np.median(steps) == 1
-    return bool(years or months or days or (low >= 5e8 and np.median(steps) % 60 == 0))
+    days = ordered and 20_000 <= low <= 60_000 and np.median(steps) == 1
+    unix = ordered and low >= 5e8 and np.median(steps) % 60 == 0
+    months = np.isin(values, _dates.MONTHS).all()
+    return bool(from_start or (leading and (years or days)) or unix or months)

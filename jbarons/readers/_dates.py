@@ -24,6 +24,7 @@ _WORDED = re.compile(
     rf"(?:{_MONTH})[-/., ]*\d.*",
     re.IGNORECASE,
 )
+MONTHS = [100 * year + month for year in range(1800, 2101) for month in range(1, 13)]  # As YYYYMM.
 # The fewest and most days from row to row in daily, weekly, monthly and longer series.
 _SPACINGS = ((1, 1), (6, 8), (26, 35), (86, 96), (178, 187), (360, 371))
 
@@ -52,9 +53,9 @@ def parse_dates(cells: list[str], refuse: Callable[..., None], options: Options)
         lead = np.subtract(_regularity(valid[True]), _regularity(valid[False]))
         orders = [np.argsort(days(dates)) for dates in valid.values()]
         if len({d.date() for d in valid[True]}) <= 2 and (orders[0] == orders[1]).all():
-            reason = "; either reading gives this order (--dayfirst, --monthfirst)"
+            reason = ", though either reading gives this order"
         elif lead.any() and lead.min() * lead.max() >= 0:
-            chosen, reason = lead.sum() > 0, ", by order and spacing (--dayfirst, --monthfirst)"
+            chosen, reason = lead.sum() > 0, ", by order and spacing"
         else:
             refuse(differ[places], "{} reads day or month first; pass --dayfirst or --monthfirst")
     if any(len(m[3]) < 4 for m in triples) and not _regularity(valid[chosen])[0]:
@@ -65,22 +66,23 @@ def parse_dates(cells: list[str], refuse: Callable[..., None], options: Options)
         if other.all() and _regularity(other)[0] and np.ptp(days(other)) < span:
             refuse(places == 0, "{} may start with the year; write YYYY-MM-DD" + flags)
     if triples:
+        reason += f"; see --{'month' if chosen else 'day'}first" * bool(reason)
         options.notes.append(f"dates read {'day' if chosen else 'month'} first{reason}")
     return valid[chosen][places]
 
 
-def numbered_dates(values: np.ndarray, notes: list[str]) -> np.ndarray | None:
+def numbered_dates(values: np.ndarray, options: Options) -> np.ndarray | None:
     """Reads spreadsheet day numbers, YYYYMM and Unix times; returns None for other numbers."""
     low, high = values.min(), values.max()
     if low >= 10_000 and high < 80_000:
-        notes.append("dates read as spreadsheet day numbers")
+        options.notes.append("dates read as spreadsheet day numbers")
         return datetime(1899, 12, 30) + np.array([timedelta(0, round(v * 86400)) for v in values])
-    if low >= 180_001 and high <= 210_012 and np.isin(values % 100, range(1, 13)).all():
-        notes.append("dates read as YYYYMM, and set on the first of each month")
+    if np.isin(values, MONTHS).all():
+        options.notes.append("dates read as YYYYMM, and set on the first of each month")
         return np.array([datetime(int(v // 100), int(v % 100), 1) for v in values])
     for unit in (1, 1e3, 1e6, 1e9):
         if low >= 1e8 * unit and high < 5e9 * unit:
-            notes.append("dates read as Unix times, in UTC")
+            options.notes.append("dates read as Unix times, in UTC")
             return datetime(1970, 1, 1) + np.array([timedelta(0, v / unit) for v in values])
     return None
 

@@ -43,19 +43,22 @@ def read_labels(header: list[list[str]], columns: list[int]) -> dict[int, Label]
     rows = (_filled(row, columns) for row in reversed(header[:-1]))
     above = [row for row in rows if row[0]]
     # Rows between the tickers and the fields may spell the fields again, or give a unit.
-    telling = [row for row in above if len(set(zip(row, names, strict=True))) > len(set(names))]
-    tickers = next(iter(telling + [row for row in above if not _are_fields(row)] + above), None)
+    owners = [row for row in above if not _has_close(row)]
+    telling = [row for row in owners if len(set(zip(row, names, strict=True))) > len(set(names))]
+    tickers = next(iter(telling + owners), [])
     upper = [header[-2][column] for column in columns] if len(header) > 1 else [""]
+    one_field = telling and len(set(names)) == 1 and not re.fullmatch(CURRENCY, names[0])
     # LOW and OPEN are also tickers, so the last row holds fields only if a close is among them.
-    if tickers and _are_fields(names) and set(map(_key, names)) & {*CLOSES, *RETURNS}:
+    if tickers and _are_fields(names) and _has_close(names):
         labels = [Label(f"{t} {f}", f, t, True) for f, t in zip(names, tickers, strict=True)]
+    elif one_field or (_has_close(names) and len(set(tickers)) == len(names)):
+        labels = [Label(ticker, "", ticker) for ticker in tickers]
     elif upper[0] and _are_fields(above[0]):
         labels = [Label(f"{f} {t}", f, t, True) for f, t in zip(above[0], names, strict=True)]
-    elif telling and len(set(names)) == 1 and not re.fullmatch(CURRENCY, names[0]):
-        labels = [Label(ticker, "", ticker) for ticker in telling[0]]
-    elif telling or (len(names) > 1 and all(names) and all(map(_is_name, upper))):
-        pairs = zip(telling[0] if telling else upper, names, strict=True)
-        labels = [_split(name)._replace(name=f"{top} {name}") for top, name in pairs]
+    elif telling:
+        labels = [Label(f"{t} {f}", f, t) for f, t in zip(names, tickers, strict=True)]
+    elif len(names) > 1 and all(names) and all(_key(top) and top[-1] != ":" for top in upper):
+        labels = [_split(n)._replace(name=f"{t} {n}") for n, t in zip(names, upper, strict=True)]
     else:
         labels = list(map(_split, names))
     return dict(zip(columns, labels, strict=True))
@@ -91,9 +94,8 @@ def _key(name: str) -> str:
     return re.sub(r"[\W\d_]", "", name.lower())
 
 
-def _is_name(cell: str) -> bool:
-    """Whether a cell above the names is part of a name, unlike those of "Rows:, 250"."""
-    return bool(_key(cell)) and not cell.endswith(":")
+def _has_close(row: list[str]) -> bool:
+    return any(_key(name) in CLOSES + RETURNS for name in row)
 
 
 def _are_fields(row: list[str]) -> bool:

@@ -82,7 +82,12 @@ def _from_text(text: str, separator: str) -> Grid:
         frame = pandas.read_csv(io.StringIO(text), names=range(width), **dialect, **verbatim)
     except (csv.Error, pandas.errors.ParserError) as error:
         raise ValueError(f"not a readable table; look for an unclosed quote ({error})") from None
-    grid = as_grid(np.frompyfunc(str.strip, 1, 1)(frame.to_numpy(object)))
+    cells = np.frompyfunc(str.strip, 1, 1)(frame.to_numpy(object))
+    if separator == " ":  # Spaces cannot show the empty corner above the dates.
+        short = (np.diff(widths, append=0) == 1) & (widths + 1 == np.median(widths))
+        short[short] = [not cell[:1].isdigit() for cell in cells[short, 0]]
+        cells[short] = np.roll(cells[short], 1, axis=1)
+    grid = as_grid(cells)
     grid.width = widths[:, None]
     return grid
 

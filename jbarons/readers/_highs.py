@@ -1,42 +1,110 @@
-"""Runs HiGHS's parsers, and refuses the faults that they would pass over."""
+"""Runs HiGHS's parsers, after rewriting what they would refuse or misread in other dialects."""
 
 import re
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from jbarons.readers import _dialects
+from jbarons._extras import require
 from jbarons.readers._text import printable
 
 # Warnings after which the model is not the one that the file's author meant.
-_FAULT = re.compile(r'name ".*is not defined|duplicate nonzero|same name|left-hand side')
+_FAULT = re.compile(r'name ".*is not defined|duplicate nonzero|same name|left-hand side|fixed form')
+# A name is hidden from HiGHS's tokenizer in private-use characters, and restored in messages.
+_HIDE = {code: 0xE000 + code for code in range(0x20, 0x7F)}
+_END = {"LP": r"(?im)(^|\s)end[ \t]*(\\.*)?$", "MPS": r"(?im)^[ \t]*ENDATA"}
+_SENSE = re.compile(r"(?im)^OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*[ \t]*\n")
+_OPTIONAL_ROWS = re.compile(r"(?im)^ *(lazy constraints|user cuts|lazycons|usercuts)[ \d]*$")
+_NOT_LINEAR = re.compile(r"(?im)^(?:m\w+ )?(multi-objectives|general constraints|pwlobj) *$")
+_NAME = r"[^\s\[\]<>=:+*^\\-]"
+_INDEXED = rf"(?<![^\s\d.<>=:+*\[-])(?![\d.]){_NAME}{{1,255}}(\[[^\s]{{0,255}}?\]{_NAME}*)+"
+# Gurobi ends a name only at a space, so that a-b is one name.
+_NO_NAME = r"([-+.\d]+(e[-+]?\d+)?|[-+]?inf(inity)?|[<>=*/\[\]]+|\^2|->)\s|free$"
+_GUROBI_NAME = re.compile(rf"(?im)(?<= )(?!{_NO_NAME})\S+?(?=:?\s)")
+_LP_KEYWORD = r"(?i:m(?:in|ax)(?:imi[sz]e|imum)?|st|end|bounds?|bin|gen|integers?|semis?|sos)"
+_MPS_KEYWORD = re.compile(r"(?i) (name|objsense|m(in|ax)\w*|rows|columns|rhs|ranges|bounds|sos)\b")
+# Fixed form has a type, two names, a number, a name and a number, each in columns of its own.
+_FIXED = re.compile(r" (..) (.{8})  (.{8})  (.{12}\S{0,2}) {1,3}(?<=^.{39})(.{8})  (\s*\S*)\s*")
+# The fields that each section's lines must fill.
+_NEEDED = {"ROWS": [0, 1], "COLUMNS": [2, 3], "RHS": [2, 3], "RANGES": [2, 3], "BOUNDS": [0, 2]}
 
 
-def read_model(highspy: Any, text: str, suffix: str) -> tuple[Any, list[str]]:
-    """Returns the model, and HiGHS's warnings of anything in the file that it left out."""
-    notes: list[str] = []
-    text = _dialects.plain(text, suffix, notes)
+def read_model(text: str, form: str) -> tuple[Any, list[str]]:
+    """Returns the model in ``"LP"`` or ``"MPS"`` text, and notes of what is changed or left out."""
+    if not re.search(_END[form], text):
+        raise ValueError(f"no End or ENDATA line: the file is cut short, or is not plain {form}")
+    if found := _NOT_LINEAR.search(text):
+        raise ValueError(f"{found[1]!r} has no place in a linear program; save it without them")
+    text, optional = _OPTIONAL_ROWS.subn("", text)
+    highs = require("highspy", "Reading MPS and LP files").Highs()
     with tempfile.TemporaryDirectory() as folder:
-        copy, log = Path(folder, "model" + suffix), Path(folder, "log")
-        copy.write_bytes(text.encode() + b"\n")
-        highs = highspy.Highs()
+        copy, log = Path(folder, "model." + form.lower()), Path(folder, "log")
+        copy.write_bytes((_plain_lp if form == "LP" else _plain_mps)(text + "\n").encode())
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
         highs.setOptionValue("small_matrix_value", 1e-12)
         try:
-            failed = highs.readModel(str(copy)) == highspy.HighsStatus.kError
+            failed = highs.readModel(str(copy)).name == "kError"
         finally:
             highs.setOptionValue("log_file", "")
         report = log.read_text("utf-8", "replace").replace(str(copy), "the file")
-    report = report.translate(_dialects.RESTORE)
-    model = highs.getModel()
-    warnings = re.findall(r"^WARNING: *(.*)", report, re.MULTILINE)
-    faults = re.findall(r"^ERROR: *(.*)", report, re.MULTILINE) if failed else []
+    report = report.translate({hidden: code for code, hidden in _HIDE.items()})
+    report = re.sub(r"\n *--> the file:(\d+):\d+", r" in line \1", report)
+    warnings = re.findall(r"(?m)^WARNING: *(.*)", report)
+    faults = re.findall(r"(?m)^ERROR: *(.*)", report) if failed else []
     faults += [re.sub(r"(:| is) ignored$", "", w) for w in warnings if _FAULT.search(w)]
-    if "fixed format" in report:
-        faults.append("a line has too many words for free form, and does not fit fixed form")
-    if faults or failed or not model.lp_.num_col_:
+    if faults or failed or not highs.getNumCol():
         reason = faults[0][:200] if faults else "it has no variables"
-        raise ValueError(f"not a valid {suffix[1:].upper()} file: {reason}; correct it")
-    ignored = [f"HiGHS: {printable(warning)}" for warning in warnings if "ignored" in warning]
-    return model, notes + ignored[:5]
+        raise ValueError(f"not a valid {form} file: {reason}; correct it")
+    notes = [f"HiGHS: {printable(warning)}" for warning in warnings if "ignored" in warning][:5]
+    return highs.getModel(), notes + ["lazy constraints and cuts are kept as rows"] * bool(optional)
+
+
+def _hidden(match: re.Match[str]) -> str:
+    return match[0].translate(_HIDE)
+
+
+def _plain_lp(text: str) -> str:
+    if "\\ LP format - for model browsing" in text[:1000]:
+        return re.sub(r"(?m)^ .*\n", lambda line: _GUROBI_NAME.sub(_hidden, line[0]), text)
+    if text.startswith("\\"):  # Written by a tool, which starts each section's line with its word.
+        for word in set(re.findall(rf"[-+] ?(?:[\d.]+ )?({_LP_KEYWORD})\s", text)):
+            text = re.sub(rf"(?<= ){word}(?=:?\s)", _hidden, text)
+    return re.sub(_INDEXED, _hidden, text)
+
+
+def _plain_mps(text: str) -> str:
+    """Returns free form. HiGHS's parser of fixed form reads 2,5 as 2, and misreads BV and UI."""
+    # HiGHS misses some spellings of the sense, and PuLP states it only in a comment.
+    sense = _SENSE.search(text) or re.match(r"\*SENSE:(Max|Min)", text)
+    lines, section, entries = _SENSE.sub("", text).split("\n"), "", {}
+    dollars = set(re.findall(r"(?m)^ +(?:[NLGE] +)?(\$\S+)", text))  # These names are no comments.
+    for k, line in enumerate(lines):
+        if line[:1].strip():
+            section = section if line[0] == "*" else line.split()[0].upper()
+        elif len(line.split()) > 1 and "'MARKER'" not in line:
+            ends = (m.start() for m in re.finditer(r"\$(?<=\s.)\S*", line) if m[0] not in dollars)
+            line = line[: next(ends, None)] if "$" in line else line
+            entries[k] = section, line, _fixed_fields(section, line)
+    fixed, column = all(fields is not None for *_, fields in entries.values()), ""
+    for k, (section, line, fields) in entries.items():
+        if fixed and fields:
+            column = fields[1] = fields[1] or (column if section == "COLUMNS" else "set")
+        elif text.startswith("* ENCODING=") and line[3:4] == " ":  # CPLEX keeps spaces in names.
+            fields = [line[:3].strip(), *re.split(" {2,}", line[4:].strip())]
+        else:
+            fields = line.split()
+        words = [field.replace(" ", chr(_HIDE[32])) for field in fields or () if field]
+        if section in ("RHS", "RANGES") and len(words) % 2:
+            words[0] = "set".translate(_HIDE)  # HiGHS stumbles if a row has the same name.
+        lines[k] = _MPS_KEYWORD.sub(lambda m: " " + m[1].translate(_HIDE), " " + " ".join(words))
+    return (f"OBJSENSE\n {sense[1].upper()}\n" if sense else "") + "\n".join(lines)
+
+
+def _fixed_fields(section: str, line: str) -> list[str] | None:
+    """Returns the six fields, none for a line that has none, or None if it is in free form."""
+    if section not in _NEEDED or not line.strip():
+        return []
+    match = None if "\t" in line else _FIXED.fullmatch(line.ljust(49))
+    fields = [field.strip() for field in match.groups()] if match else [""] * 6
+    return fields if all(fields[k] for k in _NEEDED[section]) and " " not in fields[3] else None

@@ -37,7 +37,7 @@ def choose_table(sheets: Iterable[tuple[str, Grid]], wanted: str, notes: list[st
             titled = not wanted.isdecimal() and wanted.casefold() in found[k].casefold()
             if titled or wanted == str(k + 1) or repr(wanted) in sheet:
                 if len(found) > 1 or sheet:
-                    notes.append(f"read table {k + 1} of {listed(found)}; --table picks another")
+                    notes.append(f"read table {k + 1}; --table picks one of {listed(found)}")
                 return table
     if found:
         raise ValueError(f"there is no table {wanted!r}; give --table one of {listed(found)}")

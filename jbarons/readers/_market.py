@@ -15,7 +15,6 @@ from jbarons.readers._dates import iso_labels
 from jbarons.readers._layout import Layout, choose_table, find_layout
 from jbarons.readers._options import KINDS, Options, with_arguments
 from jbarons.readers._text import listed
-from jbarons.readers._units import read_values
 
 
 class Market(NamedTuple):
@@ -129,9 +128,9 @@ def _interpret(layout: Layout, separator: str | None, options: Options) -> Marke
     columns = find_columns(layout, options)
     chosen = choose_assets(layout, columns, options)
     cells = layout.body[:, list(chosen)]
-    header = [row[column] for row in layout.header for column in chosen]
+    header = [row[column] for row in layout.header for column in (0, *chosen)]
     cells.name = assets = _distinct(list(chosen.values()), notes)
-    values = read_values(cells, separator, header, columns.spacing, options)
+    values = _kinds.read_values(cells, separator, header, columns.spacing, options)
     kept = np.flatnonzero(~np.isnan(values).all(axis=1))
     if len(kept) < len(values):
         notes.append(f"skipped rows with no values: {listed(np.delete(cells.row[:, 0], kept))}")

@@ -1,7 +1,8 @@
 """Road networks in the TNTP format."""
 
 import re
-from typing import Any, NamedTuple
+from collections import namedtuple
+from typing import Any
 
 import numpy as np
 
@@ -9,15 +10,7 @@ from jbarons.readers import _files
 from jbarons.readers._text import listed
 
 
-class _Links(NamedTuple):
-    edges: np.ndarray
-    free_flow_time: np.ndarray
-    capacity: np.ndarray
-    b: np.ndarray
-    power: np.ndarray
-
-
-class Network(_Links):
+class Network(namedtuple("Network", "edges free_flow_time capacity b power")):
     """Directed links with travel time ``free_flow_time * (1 + b * (flow / capacity)**power)``.
 
     It unpacks as its five arrays. The last two attributes are given and read by name.
@@ -77,37 +70,30 @@ def read_network(path: _files.FilePath) -> Network:
         text, _ = _files.decode(_files.read_bytes(path))
         lines = (re.split("[~;]", line)[0].strip() for line in text.split("\n"))
         links = [_link(line, k) for k, line in enumerate(lines, 1) if line and line[0] != "<"]
-        stated = re.search(r"<NUMBER OF LINKS>\s*(\d+)", text, re.IGNORECASE)
-        if stated and int(stated[1]) != len(links):
-            raise ValueError(
-                f"the file states {stated[1]} links but has {len(links)}; is it whole?"
-            )
+        stated = dict(re.findall(r"(?m)^[ \t]*<([^>\n]*)>[ \t]*([^\s~;]*)", text.upper()))
+        count, thru = stated.get("NUMBER OF LINKS", ""), stated.get("FIRST THRU NODE", "1")
+        if count.isdecimal() and int(count) != len(links):
+            raise ValueError(f"the file states {count} links but has {len(links)}; is it whole?")
+        if not thru.isdecimal():
+            raise ValueError(f"<FIRST THRU NODE> is {thru.lower()!r}; write a node's number")
         table = np.reshape(links, (-1, 7))
-        closed = table[:, 4] == np.inf
-        if closed.all():
+        if (closed := table[:, 4] == np.inf).all():
             raise ValueError("the file has no links that are open; pass the _net.tntp file")
-        thru = re.search(r"^[ \t]*<FIRST THRU NODE>[ \t]*([^\s~;]*)", text, re.I | re.M)
-        if thru and not thru[1].isdecimal():
-            raise ValueError(f"<FIRST THRU NODE> is {thru[1]!r}; write a node's number")
     ends = [f"{tail:.0f} to {head:.0f}" for tail, head in table[closed, :2]]
     notes = (f"closed links (time inf) left out: {listed(ends)}",) if ends else ()
     capacity, _, free_flow_time, b, power = table[~closed, 2:].T.copy()
-    edges, zones = table[~closed, :2].astype(int) - 1, max(int(thru[1]) - 1, 0) if thru else 0
+    edges, zones = table[~closed, :2].astype(int) - 1, max(int(thru) - 1, 0)
     return Network(edges, free_flow_time, capacity, b, power, first_thru_node=zones, notes=notes)
 
 
 def _link(line: str, number: int) -> list[float]:
     try:
-        values = [float(word) for word in line.split()[:7]]
+        tail, head, _, _, time, _, _ = values = [float(word) for word in line.split()[:7]]
     except ValueError:
-        values = []
-    if len(values) < 7:
-        raise ValueError(
-            f"line {number} is not a link (tail, head, capacity, length, free-flow time, b, "
-            "power); pass the _net.tntp file"
-        )
-    if values[4] != np.inf and not all(0 <= value < np.inf for value in values):
+        fields = "tail, head, capacity, length, free-flow time, b, power"
+        raise ValueError(f"line {number} is not a link ({fields}); pass a _net.tntp file") from None
+    if time != np.inf and not all(0 <= value < np.inf for value in values):
         raise ValueError(f"line {number} has a value that is negative or not finite; correct it")
-    if not all(1 <= node < 2**31 and node.is_integer() for node in values[:2]):
+    if not all(1 <= node < 2**31 and node.is_integer() for node in (tail, head)):
         raise ValueError(f"line {number}: nodes must be whole numbers from 1")
     return values

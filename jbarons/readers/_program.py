@@ -4,17 +4,15 @@ import io
 import os
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jbarons._extras import require
 from jbarons.readers import _files, _highs
 from jbarons.readers._text import listed
 
 _KEYS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper", "bounds")
-_SENSE = re.compile(r"^OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*[ \t]*\n", re.IGNORECASE | re.MULTILINE)
 
 
 class LinearProgram(NamedTuple):
@@ -73,66 +71,40 @@ def read_program(path: _files.FilePath) -> LinearProgram:
         if suffix == ".npz" or content.startswith(b"PK\x03\x04"):
             return _from_arrays(_load_arrays(content))
         text, _ = _files.decode(content)
-        if suffix == ".lp":
-            return _from_text(text, ".lp")
-        if suffix == ".mps" or re.search(r"^ROWS\s*$", text, re.MULTILINE):
-            return _from_text(text, ".mps")
-        raise ValueError("unknown format; expected an .mps, .lp or .npz file")
+        if suffix not in (".lp", ".mps") and not re.search(r"(?m)^ROWS\s*$", text):
+            raise ValueError("unknown format; expected an .mps, .lp or .npz file")
+        return _from_model(*_highs.read_model(text, "LP" if suffix == ".lp" else "MPS"))
 
 
-def _from_text(text: str, suffix: str) -> LinearProgram:
-    highspy = require("highspy", "Reading MPS and LP files")
-    maximise = False
-    if suffix == ".mps":
-        if not re.search(r"^\s*ENDATA", text, re.IGNORECASE | re.MULTILINE):
-            raise ValueError("no ENDATA line: the file is cut short, or is not uncompressed MPS")
-        # HiGHS misses some spellings of the sense, and PuLP states it only in a comment.
-        sense = _SENSE.search(text) or re.match(r"\*SENSE:(Max|Min)", text)
-        maximise = sense is not None and sense[1].upper() == "MAX"
-        text = _SENSE.sub("", text)
-    elif not re.search(r"(^|\s)end\s*(\\.*)?$", text, re.IGNORECASE | re.MULTILINE):
-        raise ValueError("no End line: the file is cut short, or is not in CPLEX LP format")
-    model, notes = _highs.read_model(highspy, text, suffix)
-    lp = model.lp_
-    c = np.array(lp.col_cost_, float)
+def _from_model(model: Any, notes: list[str]) -> LinearProgram:
+    lp, entries, names = model.lp_, model.lp_.a_matrix_, model.lp_.col_names_
+    maximise = lp.sense_.name == "kMaximize"
+    c = 0.0 + np.array(lp.col_cost_, float) * (-1 if maximise else 1)
     if not np.isfinite(c).all():
         raise ValueError("the objective has a coefficient that is not finite; correct it")
-    if lp.offset_:
-        notes.append(f"the objective's constant {lp.offset_:g} is left out")
-    if maximise or lp.sense_ == highspy.ObjSense.kMaximize:
-        c = 0.0 - c
-        notes.append("the file maximises: its objective is negated")
-    if model.hessian_.dim_:
-        notes.append("the quadratic part of the objective is ignored")
-
+    integers = sum(kind.name.endswith("Integer") for kind in lp.integrality_)
+    semi = [k for k, kind in enumerate(lp.integrality_) if kind.name.startswith("kSemi")]
+    unused = [names[k] for k in np.flatnonzero((np.diff(entries.start_) == 0) & (c == 0))]
+    changes = {
+        f"the objective's constant {lp.offset_:g} is left out": lp.offset_,
+        "the file maximises: its objective is negated": maximise,
+        "the quadratic part of the objective is ignored": model.hessian_.dim_,
+        f"integer variables relaxed to continuous ones: {integers}": integers,
+        f"semi-continuous variables relaxed to reach 0: {len(semi)}": semi,
+        f"in no row and not in the objective: {listed(unused)}": unused,
+    }
+    notes += [note for note, applies in changes.items() if applies]
     bounds = np.column_stack([lp.col_lower_, lp.col_upper_]).astype(float)
-    types = highspy.HighsVarType
-    if integers := sum(t in (types.kInteger, types.kSemiInteger) for t in lp.integrality_):
-        notes.append(f"integer variables relaxed to continuous ones: {integers}")
-    semi = [
-        k for k, t in enumerate(lp.integrality_) if t in (types.kSemiContinuous, types.kSemiInteger)
-    ]
-    if semi:
-        bounds[semi, 0] = np.minimum(bounds[semi, 0], 0)
-        notes.append(f"semi-continuous variables relaxed to reach 0: {len(semi)}")
+    bounds[semi, 0] = np.minimum(bounds[semi, 0], 0)
+    for k in np.flatnonzero(bounds[:, 0] > bounds[:, 1]):
+        fault = f"variable {names[k]!r} has the bounds {bounds[k, 0]:g} and {bounds[k, 1]:g}"
+        raise ValueError(f"{fault}, which cross; the lower bound is 0 unless the file states one")
 
-    if (crossed := np.flatnonzero(bounds[:, 0] > bounds[:, 1])).size:
-        lower, upper = bounds[crossed[0]]
-        raise ValueError(
-            f"variable {lp.col_names_[crossed[0]]!r} has the bounds {lower:g} and {upper:g}, which "
-            "cross; the lower bound is 0 unless the file states one"
-        )
-
-    entries = lp.a_matrix_
     layout = (np.array(entries.value_, float), np.array(entries.index_, int), entries.start_)
     matrix = sparse.csc_array(layout, shape=(lp.num_row_, lp.num_col_)).tocsr()
-    if (unused := np.flatnonzero((np.diff(entries.start_) == 0) & (c == 0))).size:
-        names = lp.col_names_
-        notes.append(f"in no row and not in the objective: {listed([names[k] for k in unused])}")
     low, high = np.array(lp.row_lower_, float), np.array(lp.row_upper_, float)
-    equal = np.flatnonzero(low == high)
-    capped = np.flatnonzero((low != high) & (high < np.inf))
-    floored = np.flatnonzero((low != high) & (low > -np.inf))
+    equal = low == high
+    capped, floored = ~equal & (high < np.inf), ~equal & (low > -np.inf)
     A_ub = sparse.csr_array(sparse.vstack([matrix[capped], -matrix[floored]]))
     b_ub = np.concatenate([high[capped], 0.0 - low[floored]])
     return LinearProgram(c, A_ub, b_ub, matrix[equal], high[equal], bounds, tuple(notes))
@@ -151,10 +123,8 @@ def _load_arrays(content: bytes) -> dict[str, np.ndarray]:
             except Exception:  # NumPy passes on whatever zip, zlib and its header parser raise.
                 array = np.array(None)
             if array.dtype.kind not in "biuf":
-                raise ValueError(
-                    f"{key} is damaged or not an array of real numbers, and is never unpickled; "
-                    "save it as a dense array of floats"
-                )
+                fault = f"{key} is damaged or not an array of real numbers, and is never unpickled"
+                raise ValueError(f"{fault}; save it as a dense array of floats")
             if array.size * 8 > _files.MAX_UNZIPPED_BYTES:
                 raise ValueError(f"{key} is over the limit of 1 GiB as float64; use MPS instead")
             arrays[key] = array.astype(float)

@@ -1,13 +1,14 @@
-"""Users' text, made safe to show."""
+"""Users' text, made safe to show in a terminal, a plot or a spreadsheet."""
 
+import csv
+import io
 import re
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
 # Control codes, line separators, the marks that reorder text, and undecoded bytes of a path.
-_ACTIVE = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
-)
+_ACTIVE = r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
 
 
 def printable(text: object) -> str:
@@ -15,10 +16,22 @@ def printable(text: object) -> str:
 
     In a plot, also pass ``parse_math=False``, or matplotlib reads ``$a$`` as a formula.
     """
-    return _ACTIVE.sub(lambda match: ascii(match[0])[1:-1], str(text))
+    return re.sub(_ACTIVE, lambda match: ascii(match[0])[1:-1], str(text))
 
 
 def listed(items: Any) -> str:
     """Joins the first few items for a note or a message."""
     more = f" and {len(items) - 6} more" if len(items) > 6 else ""
     return ", ".join(map(printable, islice(items, 6))) + more
+
+
+def csv_text(rows: Iterable[Iterable[object]]) -> str:
+    """Returns a table as CSV. Text that a spreadsheet would run gets a leading apostrophe."""
+    cells = ([_inert(cell) if isinstance(cell, str) else cell for cell in row] for row in rows)
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows(cells)
+    return text.getvalue()
+
+
+def _inert(cell: str) -> str:
+    text = cell.replace("\r", " ")  # The csv module does not always quote a carriage return.
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
