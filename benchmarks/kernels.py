@@ -1,10 +1,15 @@
-"""Counts what a compiled round launches. On a GPU each kernel is a launch, and each branch a wait."""
+"""Counts what a compiled round runs. On a GPU each kernel is a launch, and each branch a wait."""
 
 import re
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 import optax
+
+import jbarons
+from benchmarks import report
+from benchmarks.timing import unit_rows
 
 
 class Kernels(NamedTuple):
@@ -37,3 +42,16 @@ def count(program: str) -> Kernels:
 
     found = operations("ENTRY").count
     return Kernels(found("conditional") + found("while"), found("fusion"), found("dot"))
+
+
+def table() -> None:
+    """Prints the counts for a dense polytope, a tree of five, and a box."""
+    dense = jbarons.polytope(unit_rows(500, 100), np.ones(500))
+    report.header("What every round of barons runs", "set", *Kernels._fields)
+    for name, domain in [
+        ("a dense polytope", dense),
+        ("a tree of five", [dense] * 5),
+        ("a box", jbarons.box(0, np.ones(100))),
+    ]:
+        params = [dense.center] * 5 if isinstance(domain, list) else dense.center
+        report.row([name, *count(compiled_round(jbarons.barons(domain), params))])

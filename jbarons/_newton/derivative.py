@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import jax
 
+from jbarons._barriers.arrays import reciprocal
 from jbarons._barriers.barrier import Barrier, Landmark, Point
 from jbarons._newton.potential import Potential
 
@@ -29,6 +30,18 @@ def constant(tree: T, what: str) -> T:
         return _refuse(what, leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     return jax.tree.map(guard, tree)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def power(base: jax.Array, exponent: float) -> jax.Array:
+    """The power ½, −½ or −1, with a derivative that is 0 at 0 and does not overflow on its way."""
+    return {0.5: jax.lax.sqrt, -0.5: jax.lax.rsqrt, -1: lambda v: 1 / v}[exponent](base)
+
+
+@power.defjvp
+def _power_jvp(exponent: float, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    value = power(primals[0], exponent)
+    return value, (tangents[0] * reciprocal(primals[0])) * (exponent * value)
 
 
 @jax.custom_jvp

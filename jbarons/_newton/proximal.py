@@ -96,13 +96,24 @@ def init(barrier: Barrier) -> SolverState | None:
     return SolverState(_with_x(blank, None), jnp.zeros_like(blank.length))
 
 
+def resume(barrier: Barrier, x: jax.Array) -> SolverState | None:
+    """A state that goes on from x, and takes its first landmark there."""
+    if (blank := init(barrier)) is None:
+        return None
+    point = barrier.evaluate(x, jnp.asarray(barrier.weights))
+    task = Task(barrier, Potential(0 * x, x, reciprocal(barrier.scale)), jnp.ones((), bool))
+    newton = centering.refresh(centering.at_center(barrier)._replace(point=point), task)
+    newton = _with_x(centering.at_point(newton, point), None)
+    return select(barrier.blur(x) < 1, SolverState(newton, barrier.signature), blank)
+
+
 def potential_of(
     barrier: Barrier, weight: jax.Array, linear: jax.Array, quadratic: jax.Array, x: jax.Array
 ) -> Potential:
     """weight·Φ(z) + ⟨linear, z⟩ + ½Σ quadratic·(z − x)², divided by the weight."""
     quadratic = jnp.mean(quadratic) if barrier.isotropic else quadratic
-    stiffness = jnp.sqrt(quadratic) * jax.lax.rsqrt(weight)
-    return Potential(linear * (1 / weight), x, jnp.broadcast_to(stiffness, x.shape))
+    stiffness = derivative.power(quadratic, 0.5) * derivative.power(weight, -0.5)
+    return Potential(linear * derivative.power(weight, -1), x, jnp.broadcast_to(stiffness, x.shape))
 
 
 def landmark_of(state: SolverState | None) -> Landmark | None:

@@ -66,7 +66,7 @@ class Follower(NamedTuple):
         stride = old.stride + share * (stride - old.stride)
 
         least = float(jnp.finfo(step.dtype).tiny) ** _LEAST_SIZE
-        gradient, length = jnp.maximum(signal, least), jnp.maximum(stride, least)
+        gradient, length = (jnp.where(v > 0, jnp.maximum(v, least), 1) for v in (signal, stride))
         per_facet = step.size / jnp.clip(barrier.nu, 1, step.size)
         weight = _softness(barrier) * per_facet * _GAIN * gradient * length
         penalty, weight, moving, signal, stride = together(

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jbarons._compat import vary_like
@@ -35,10 +36,30 @@ def run(
     arguments = vary_like((barriers, hyper, state, given), (barriers, hyper, state, given))
     mesh = _explicit_mesh(jax.tree.leaves(arguments))
     if not mesh:
-        return vary_like(update(*arguments), arguments)
+        steps, state = vary_like(update(*arguments), arguments)
+        fields = [_alike(tree, given.params) for tree in state.coordinates]
+        return _alike(steps, given.params), state._replace(
+            point=_alike(state.point, given.params),
+            coordinates=state.coordinates._make(fields) if fields else (),
+        )
     specs = [_spec(leaf) for leaf in given.params], _specs(state, given.params)
     with jax.sharding.use_abstract_mesh(mesh):
         return jax.sharding.auto_axes(update, out_sharding=specs)(*arguments)
+
+
+def _alike(tree: Any, params: list) -> Any:
+    """On a mesh with automatic axes, restores the sharding that flattening has hidden."""
+
+    def tie(leaf: jax.Array, param: Any) -> jax.Array:
+        mesh = jax.typeof(param).sharding.mesh
+        if mesh.size <= 1 or not mesh.auto_axes or not leaf.ndim:
+            return leaf
+        if isinstance(param, jax.core.Tracer):
+            return leaf + 0 * jnp.isnan(param).astype(leaf.dtype)  # A sum is sharded as its terms.
+        return jax.device_put(leaf, param.sharding)
+
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(tie, leaves, params))
 
 
 def _explicit_mesh(leaves: list) -> Any:

@@ -90,7 +90,7 @@ def inspect(state: BlockState, vectors: Vectors) -> Inspection:
         *sizes, apart = reduce_all(maxima=[sizes, [apart]])
     else:
         *sizes, apart = reduce_all(sizes, [[apart]])
-    return Inspection(tuple(sizes), sum(sizes) < jnp.inf, apart > 2 * state.miss)
+    return Inspection(tuple(sizes), jnp.isfinite(sum(sizes)), apart > 2 * state.miss)
 
 
 def begin(

@@ -16,7 +16,6 @@ from jbarons._optimizers import climbing, round
 from jbarons._optimizers.blocks import Block
 from jbarons._optimizers.diagnostics import Diagnostics, Status, status_if
 from jbarons._optimizers.hyperparameters import Hyper, guard
-from jbarons._optimizers.rule import Rule
 from jbarons._optimizers.state import FORMAT, BaronsState, BlockState
 
 _ROWS = "jbarons_rows"
@@ -25,7 +24,7 @@ _ROWS = "jbarons_rows"
 class Layout(NamedTuple):
     """What is static: the rule, and the parameters' tree and its blocks."""
 
-    rule: Rule
+    rule: Any
     blocks: tuple[Block, ...]
     tree: Any
 
@@ -108,16 +107,9 @@ def update(
         ]
     )
     status = jnp.where(climbs & (status <= Status.NOT_CENTERED), int(Status.NOT_A_GRADIENT), status)
-    state = state._replace(
-        diagnostics=_count(state.diagnostics, reports, active, status),
-        trend=trend,
-        point=layout.trees(points),
-        coordinates=layout.coordinates(coordinates),
-        blocks=states,
-    )
-    state = together(state._replace(format=None, trend=None))._replace(
-        format=state.format, trend=trend
-    )
+    counts, states = together((_count(state.diagnostics, reports, active, status), states))
+    trees = layout.trees(points), layout.coordinates(coordinates)
+    state = BaronsState(state.format, counts, trend, *trees, states)
     pairs = zip(jax.tree.leaves(layout.trees(steps)), given.params, strict=True)
     return [step.astype(jnp.result_type(param)) for step, param in pairs], state
 

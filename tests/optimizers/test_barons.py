@@ -128,7 +128,7 @@ def test_narrow_parameters_stay_inside(small, dtype, kind):
     cost = [1.0, -2, 0.5, 3]
     points, state = follow(domain, jnp.full(4, 0.25, dtype), repeat(cost, 1000, dtype))
     assert points.dtype == dtype and status(state) == Status.OK
-    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32", "bool"}
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32"}
     assert np.all(wide(points) @ rows.T < limit)
     sums = ([np.ones(4)], [1]) if kind == "simplex" else (None, None)
     best = linprog(cost, rows, np.full(len(rows), limit), *sums, bounds=(None, None)).fun
@@ -149,12 +149,15 @@ def test_float64_gets_far_closer_to_a_vertex(small):
     assert 0 < gap < 1e-7
 
 
-def test_a_radius_makes_an_orthant_work():
+def test_an_orthant_needs_a_radius_only_for_the_papers_algorithm():
     orthant = jbarons.polytope(bounds=[(0, None)] * 2)
-    for make in (jbarons.barons, lambda domain: jbarons.algorithm1(domain, 0.1)):
-        with pytest.raises(ValueError, match=r"unbounded.*radius"):
-            make(orthant)
-    for opt in jbarons.barons(orthant, radius=2.0), jbarons.algorithm1(orthant, 0.05, radius=2.0):
+    with pytest.raises(ValueError, match=r"unbounded.*radius"):
+        jbarons.algorithm1(orthant, 0.1)
+    for opt in (
+        jbarons.barons(orthant),
+        jbarons.barons(orthant, radius=2.0),
+        jbarons.algorithm1(orthant, 0.05, radius=2.0),
+    ):
         points = play(opt, jnp.full(2, 0.5), lambda x, _: 2 * (x - jnp.array([1, -1])), 3000)[0]
         assert np.all(points > 0)
         np.testing.assert_allclose(points[-1], [1, 0], atol=1e-2)

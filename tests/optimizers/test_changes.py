@@ -1,5 +1,7 @@
 """Sets that change in mid-run."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -39,7 +41,7 @@ def projection(name, limit):
     return z.value
 
 
-@jax.jit(static_argnums=0)
+@functools.partial(jax.jit, static_argnums=0)
 def go_on(make, domain, params, state):
     def step(carry, _):
         params, state = carry

@@ -14,11 +14,11 @@ from tests.support import play, status, unit_rows, wide
 
 BOX = jbarons.box(-1, 1)
 TARGET = jnp.array([2.0, -0.5, 0.25])
-both = pytest.mark.parametrize(
-    "make",
-    [jbarons.barons, lambda domain: jbarons.algorithm1(domain, 0.1)],
-    ids=["barons", "paper"],
-)
+MAKERS = {
+    "barons": jbarons.barons,
+    "constrain": lambda domain: jbarons.constrain(optax.sgd(0.1, momentum=0.9), domain),
+    "paper": lambda domain: jbarons.algorithm1(domain, 0.1),
+}
 
 
 def pull(x, _):
@@ -30,7 +30,7 @@ def assert_solved(points):
     np.testing.assert_allclose(wide(points[-1]), [1, -0.5, 0.25], atol=2e-2)
 
 
-@both
+@pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_the_contract(make):
     opt = make(jbarons.polytope(unit_rows(12, 3), np.ones(12)))
     assert isinstance(opt, optax.GradientTransformationExtraArgs)
@@ -52,22 +52,22 @@ def test_the_contract(make):
     assert isinstance(state, tuple) and hasattr(state, "_fields")
     chex.assert_trees_all_equal_shapes_and_dtypes(state, first)
     chex.assert_trees_all_equal(opt.init(jax.ShapeDtypeStruct((3,), jnp.float32)), opt.init(params))
-    chex.assert_trees_all_equal(optax.tree_utils.tree_map_params(opt, jnp.zeros_like, state), state)
+    assert optax.tree.get(state, "rounds") == 3
+    cleared = optax.tree.map_params(opt, jnp.zeros_like, state)
+    assert state.point.all() and not cleared.point.any()
+    chex.assert_trees_all_equal(cleared.blocks, state.blocks)
     assert all(leaf.shape != (12, 3) for leaf in jax.tree.leaves(state))
 
 
 def test_float32_parameters_keep_a_float32_state_under_x64():
     with enable_x64(True):
         domain = jbarons.polytope(unit_rows(12, 3), np.ones(12), [[1, 1, 1]], [0])
-        for opt in jbarons.barons(domain, forgetting=0.1), jbarons.algorithm1(domain, 0.1):
+        for opt in (make(domain) for make in MAKERS.values()):
             result = jax.eval_shape(
                 lambda x, opt=opt: play(opt, x, pull, 2), jnp.zeros(3, "float32")
             )
-            assert {leaf.dtype.name for leaf in jax.tree.leaves(result)} == {
-                "float32",
-                "int32",
-                "bool",
-            }
+            dtypes = {leaf.dtype.name for leaf in jax.tree.leaves(result)}
+            assert dtypes - {"bool"} == {"float32", "int32"}
 
 
 def test_a_constant_schedule_equals_the_scalar():
@@ -107,8 +107,10 @@ def test_bad_hyperparameters_are_refused_or_skip_the_round():
         optax.inject_hyperparams(jbarons.algorithm1)(BOX, 0.1, newton_steps=3),
         optax.MultiSteps(jbarons.barons(BOX), 3),
         optax.apply_if_finite(jbarons.barons(BOX), 2),
+        optax.inject_hyperparams(lambda rate: jbarons.constrain(optax.sgd(rate), BOX))(0.01),
+        optax.MultiSteps(jbarons.constrain(optax.sgd(0.01), BOX), 3),
     ],
-    ids=["chain", "inject", "inject_paper", "MultiSteps", "apply_if_finite"],
+    ids=["chain", "inject", "inject_paper", "MultiSteps", "apply_if_finite", "inject_sgd", "sgd"],
 )
 def test_wrappers(opt):
     def spoiled(x, t):
@@ -130,6 +132,32 @@ def test_a_later_stage_of_a_chain_is_reported():
     points, state = play(opt, jnp.zeros(3), pull, 10)
     assert status(state) == Status.PARAMS_MOVED and "last" in status(state).message
     assert np.all(np.abs(points) < 1)
+
+
+@pytest.mark.parametrize("evidence", ["grad", "value"])
+def test_another_optimizer_before_barons_is_reported(evidence):
+    def statuses(opt):
+        def step(carry, _):
+            x, state = carry
+            value, grad = jax.value_and_grad(lambda x: jnp.sum((x - TARGET) ** 2))(x)
+            extra = {evidence: {"grad": grad, "value": value}[evidence]}
+            updates, state = opt.update(grad, state, x, **extra)
+            return (x + updates, state), jbarons.diagnostics(state).status
+
+        return jax.lax.scan(step, (jnp.zeros(3), opt.init(jnp.zeros(3))), length=50)[1]
+
+    assert not statuses(jbarons.barons(BOX)).any()
+    assert statuses(optax.chain(optax.adam(0.01), jbarons.barons(BOX)))[-1] == Status.NOT_A_GRADIENT
+    assert "constrain" in Status.NOT_A_GRADIENT.message
+
+
+def test_a_state_of_an_unknown_format_is_refused():
+    opt, params = jbarons.barons(BOX), jnp.zeros(3)
+    state = opt.init(params)._replace(format=jnp.int32(99))
+    with pytest.raises(ValueError, match=r"format 99.*migrate.*newer release"):
+        opt.update(TARGET, state, params)
+    updates, state = jax.jit(opt.update)(TARGET, state, params)
+    assert status(state) == Status.UNKNOWN_FORMAT and not updates.any()
 
 
 def test_partition_constrains_one_layer():
@@ -173,7 +201,8 @@ def test_a_tree_of_domains_covers_leaves_subtrees_and_rows():
     columns = -cost["columns"] / jnp.linalg.norm(cost["columns"], axis=0)
     expected = {"rows": -cost["rows"], "columns": columns, "rest": [-1.0, -cost["rest"][1]]}
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[-1], points), expected, atol=1e-2)
-    chex.assert_trees_all_equal(optax.tree_utils.tree_map_params(opt, jnp.zeros_like, state), state)
+    cleared = optax.tree.map_params(opt, jnp.zeros_like, state)
+    chex.assert_trees_all_equal(cleared.point, start)
 
 
 @pytest.mark.parametrize(

@@ -5,17 +5,29 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._newton import lanes
-from tests.support import drifting, follow, play, total_loss, unit_rows
+from jbarons._newton.trial import usual_tolerance
+from tests.support import drifting, follow, play, total_loss, unit_rows, wide
 
-DOMAIN = jbarons.polytope(unit_rows(100, 20), np.ones(100))
+A = unit_rows(100, 20)
+DOMAIN = jbarons.polytope(A, np.ones(100))
 
 
-@pytest.mark.parametrize(("x64", "tolerance"), [(False, 0.1), (True, 1e-10)])
+def local_distance(points, others):
+    """‖x − y‖ in the norm of the barrier's Hessian at x."""
+    return np.linalg.norm((wide(others) - wide(points)) @ A.T / (1 - wide(points) @ A.T), axis=-1)
+
+
+# In float32, rounding now and then decides whether a round takes one more step. Each run is then
+# still within Newton's tolerance of the minimiser.
+@pytest.mark.parametrize(
+    ("x64", "tolerance"), [(False, 2 * usual_tolerance(DOMAIN._barrier)), (True, 1e-8)]
+)
 def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
     gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
     gradients[3, 10] = np.nan
@@ -29,8 +41,7 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
         assert reports.skipped.tolist() == [0, 0, 0, 1]
         for seed in range(4):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
-            # In float32, rounding now and then decides whether a round takes one more step.
-            np.testing.assert_allclose(points[seed], alone, atol=tolerance, rtol=0)
+            assert local_distance(alone, points[seed]).max() < tolerance
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
             assert ours == pytest.approx(lone, rel=1e-3)
@@ -39,7 +50,8 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
 
 @pytest.mark.parametrize("chunk", [1, 4])
 def test_only_the_lanes_that_need_it_run_the_branch(monkeypatch, chunk):
-    monkeypatch.setattr(lanes, "chunk_size", lambda _: chunk)
+    visit = lanes._visit
+    monkeypatch.setattr(lanes, "_visit", lambda fn, axes, _, *rest: visit(fn, axes, chunk, *rest))
     visited = []
 
     def branch(value, context):
@@ -57,10 +69,8 @@ def test_only_the_lanes_that_need_it_run_the_branch(monkeypatch, chunk):
     assert set(visited) == {0, 5, 10, 15, 20}
 
 
-@pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_a_vmapped_run_lowers_for_accelerators(monkeypatch, platform):
-    monkeypatch.setattr(jax, "default_backend", lambda: platform)
-    jax.clear_caches()
+@pytest.mark.slow
+def test_a_vmapped_run_lowers_for_accelerators():
     domains = [
         jbarons.polytope(unit_rows(12, 3), np.ones(12), [[1, 1, 1]], [0]),
         jbarons.polytope(unit_rows(12, 3), np.ones(12), barrier="lee_sidford"),
@@ -74,13 +84,14 @@ def test_a_vmapped_run_lowers_for_accelerators(monkeypatch, platform):
         def gradient(params, _):
             return jax.tree.map(lambda x: scale * jnp.sin(x), params)
 
-        opts = jbarons.barons(domains), jbarons.algorithm1(domains[:1], 0.1)
-        return play(opts[0], start, gradient, 5), play(opts[1], start[:1], gradient, 5)
+        return [
+            play(jbarons.barons(domains), start, gradient, 5),
+            play(jbarons.constrain(optax.adam(0.1), domains[:1]), start[:1], gradient, 5),
+            play(jbarons.algorithm1(domains[:1], 0.1), start[:1], gradient, 5),
+        ]
 
-    text = jax.export.export(jax.jit(jax.vmap(run)), platforms=[platform])(
-        jnp.ones(16)
-    ).mlir_module()
-    jax.clear_caches()
+    export = jax.export.export(jax.jit(jax.vmap(run)), platforms=["cuda", "tpu"])
+    text = export(jnp.ones(16)).mlir_module()
     assert not re.search(r"[<x]f64>", text)
     assert not re.search(r"custom_call @\w*callback", text)
     products = re.findall(r"stablehlo\.dot_general.*", text)
