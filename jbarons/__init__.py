@@ -11,6 +11,7 @@ from jbarons._optimizers.algorithm1 import algorithm1
 from jbarons._optimizers.barons import barons
 from jbarons._optimizers.constrain import constrain
 from jbarons._optimizers.diagnostics import Diagnostics, Status, diagnostics
+from jbarons._optimizers.migrate import migrate
 from jbarons._optimizers.theorems import Parameters, theorem2, theorem3
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "intersect",
     "l1_ball",
     "linear_matrix_inequality",
+    "migrate",
     "per_row",
     "polytope",
     "second_order_cone",

@@ -76,7 +76,9 @@ def match(domains: Any, params: Any) -> list[tuple[Barrier, Block]]:
     leaves = jax.tree.leaves_with_path(params)
     waiting, matched = set(range(len(leaves))), []
     for path, domain in _expanded(domains, [path_keys(at) for at, _ in leaves]):
-        own = [i for i, (at, _) in enumerate(leaves) if path_keys(at[: len(path)]) == path_keys(path)]
+        own = [
+            i for i, (at, _) in enumerate(leaves) if path_keys(at[: len(path)]) == path_keys(path)
+        ]
         waiting -= set(own)
         # No leaves at all is optax's placeholder, which asks only for the state's structure.
         if own or not leaves:

@@ -39,6 +39,36 @@ def setting(sets):
     return opt, {"params": params, "state": opt.init(params)}
 
 
+def chained():
+    """As `setting` and its sets, for the remaining forms: each inside a chain, and in a list."""
+    ring = np.array([(i, (i + hop) % 12) for i in range(12) for hop in (1, 5)])
+    flows = jbarons.flows(ring, np.eye(12)[0] - np.eye(12)[7], 1.0)
+    budgets = jbarons.polytope([np.arange(12) % 2], [0.4], [np.ones(12)], [1], (0, 0.5))
+    sets = {"barons": [flows, budgets], "paper": [flows, SETS["dense"]]}
+    parts = {
+        "barons": optax.chain(optax.trace(0.1), jbarons.barons(sets, forgetting=0.01)),
+        "paper": optax.chain(optax.clip(9.0), jbarons.algorithm1(sets, 0.02, radius=3.0)),
+    }
+    opt = optax.partition(parts, {label: label for label in sets})
+    params = {label: [domain.center for domain in sets[label]] for label in sets}
+    return opt, {"params": params, "state": opt.init(params)}, sets
+
+
+def wrapped():
+    """As `setting`, for all three optimizers."""
+    sets = SETS | {"adam": SETS["dense"]}
+    labels = {"dense": "barons", "rows": "barons", "paper": "paper", "adam": "adam"}
+    parts = {
+        "barons": jbarons.barons(sets),
+        "paper": jbarons.algorithm1(sets, 0.05),
+        "adam": jbarons.constrain(optax.adam(0.01), sets),
+    }
+    opt = optax.partition(parts, labels)
+    params = {name: domain.center for name, domain in sets.items()}
+    params |= {"rows": jnp.eye(2, 3), "paper": jnp.zeros(2, jnp.bfloat16)}
+    return opt, {"params": params, "state": opt.init(params)}
+
+
 def stepper(opt):
     """A function that plays some rounds on from a saved run."""
 
@@ -64,7 +94,7 @@ def stepper(opt):
 
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
-    opt, blank = setting(SETS)
+    opt, blank = wrapped()
     advance = stepper(opt)
     restored = {
         "flax": flax.serialization.from_bytes(blank, (folder / "flax").read_bytes()),
