@@ -1,6 +1,6 @@
 """Time a round beside every peer, with each method's regret. Run it on an idle machine.
 
-    python -m benchmarks.speed [--polytopes FOLDER] [--only dense,seeds,simple] [--smoke]
+    python -m benchmarks.speed [--polytopes FOLDER] [--only dense,box,...] [--smoke]
 
 JAX's methods run on its default device, and DAQP and OSQP on the host, in float64.
 """
@@ -18,7 +18,7 @@ import optax
 from scipy.optimize import linprog
 
 import jbarons
-from benchmarks import report
+from benchmarks import kernels, report, wrapped
 from benchmarks.peers import Constraints, daqp_ogd, osqp_ogd
 from benchmarks.timing import (
     Timed,
@@ -35,6 +35,7 @@ from jbarons import baselines, readers
 from jbarons._compat import enable_x64
 from jbarons._domains.system import linear_system
 
+PARTS = "dense,kernels,box,constrain,seeds,simple"
 DTYPES = {"float64": True, "float32": False}
 COLUMNS = "method", "rounds", "µs a round", "÷ barons", "regret", "barons' regret", "compile, s"
 
@@ -192,7 +193,7 @@ def main(argv: list[str] | None = None) -> None:
     """Prints Markdown tables."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--polytopes", type=Path, help="a folder of .npz linear programs")
-    parser.add_argument("--only", default="dense,seeds,simple", help="the parts to run")
+    parser.add_argument("--only", default=PARTS, help=f"the parts to run, of {PARTS}")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
     parts, rounds = args.only.split(","), 100 if args.smoke else 10**4
@@ -200,6 +201,12 @@ def main(argv: list[str] | None = None) -> None:
     if "dense" in parts:
         for dim, few in [(4, 10)] if args.smoke else [(20, 1000), (100, 500), (400, 100)]:
             dense(dim, rounds, few)
+    if "kernels" in parts:
+        kernels.table()
+    if "box" in parts:
+        wrapped.box(*((100, 20) if args.smoke else (10**6, 100)))
+    if "constrain" in parts:
+        wrapped.polytope(*((4, 50) if args.smoke else (400, 2000)))
     if "seeds" in parts:
         columns = "d", "dtype", "seeds", "alone, µs", "vmapped, µs", "ratio", "losses differ by"
         report.header("A round of one seed under vmap", *columns)
