@@ -16,6 +16,8 @@ from jbarons._barriers.reductions import largest
 from jbarons._barriers.term import Term
 
 _TINY = 1e-30  # Keeps a size above 0, and its product with an epsilon a normal float32.
+ROUNDINGS = 32  # By how many epsilons of its terms' sizes a point inside may miss an equality.
+_USUAL_ROUNDINGS = 4  # What is not worth restoring. As much again is left for applying the update.
 
 
 class Point(NamedTuple):
@@ -116,6 +118,25 @@ class Barrier:
         factor = None if landmark is None else landmark.factor
         return self.form.restore(jnp.where(self.scale > 0, x, self.center), factor)
 
+    def restore_fully(self, x: jax.Array, landmark: Landmark) -> jax.Array:
+        """As `restore`, with a loop in which an inexact form refines its move."""
+        x = jnp.where(self.scale > 0, x, self.center)
+        return self.form.restore_fully(x, landmark.factor, self.size(x))
+
+    def size(self, x: jax.Array) -> jax.Array:
+        """|x|, but a coordinate near 0 keeps the error of the larger number that a step cancelled."""
+        return jnp.abs(x) + jnp.minimum(self.grain, jnp.max(jnp.abs(x)))
+
+    def relative_residual(self, x: jax.Array) -> jax.Array:
+        """The most by which x misses an equality, as a share of that equality's own terms."""
+        errors, terms = jnp.abs(self.form.residual(x)), self.form.magnitude(self.size(x))
+        return jnp.max(jnp.where(errors == 0, 0, errors / terms), initial=0)
+
+    def drift(self, x: jax.Array) -> jax.Array:
+        """As `blur`, for equalities: 0 if they hold to rounding, and 1 where x stops being inside."""
+        roundings = self.relative_residual(x) / epsilon(x)
+        return jnp.maximum(roundings - _USUAL_ROUNDINGS, 0) / (ROUNDINGS - 2 * _USUAL_ROUNDINGS)
+
     def tangent(self, covector: jax.Array, landmark: Landmark | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""
         factor = None if landmark is None else landmark.factor
@@ -166,6 +187,10 @@ class Barrier:
     def whiten(self, landmark: Landmark, covector: jax.Array) -> jax.Array:
         """A vector whose length is the covector's dual norm at the landmark."""
         return self.form.whiten(landmark.factor, covector)
+
+    def whiten_fully(self, landmark: Landmark, covector: jax.Array) -> jax.Array:
+        """As `whiten`, with a loop in which an inexact form refines its result."""
+        return self.form.whiten_fully(landmark.factor, covector)
 
     def unwhiten(self, landmark: Landmark, whitened: jax.Array) -> jax.Array:
         """The rest of a product with the landmark's inverse Hessian."""

@@ -33,6 +33,9 @@ class Site(NamedTuple):
 class Form:
     """How a barrier's Hessian is factored and applied."""
 
+    # Whether `restore` is only as good as the landmark's factor, so that its result needs a check.
+    inexact = False
+
     def refresh_cost(self) -> float:
         """A factorisation's cost in Newton steps. At 1 or less it is redone on every round."""
         return 0.0
@@ -50,12 +53,20 @@ class Form:
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def whiten_fully(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        """As `whiten`, to rounding, however many passes that takes."""
+        return self.whiten(factor, covector)
+
     def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         """Puts x back on the equalities, so that rounding errors do not add up.
 
         Given a landmark's factor, a form may make the move that is shortest in its norm.
         """
         raise NotImplementedError
+
+    def restore_fully(self, x: jax.Array, factor: Factor, size: jax.Array) -> jax.Array:
+        """As `restore`, to the rounding of numbers of this size, however many passes that takes."""
+        return self.restore(x, factor)
 
     def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""

@@ -10,10 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.arrays import cast, pytree, static
-from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.barrier import ROUNDINGS, Barrier
 from jbarons._domains.host import EXACT, Precision, double
-
-_ROUNDINGS = 16  # By how many epsilons of its terms' sizes a point may miss an equality.
 
 
 @pytree
@@ -84,7 +82,7 @@ class Domain:
         eps = max(
             float(jnp.finfo(d if jnp.issubdtype(d, jnp.floating) else float).eps) for d in dtypes
         )
-        return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= _ROUNDINGS * eps)
+        return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= ROUNDINGS * eps)
 
     def _judge(self, measure: Callable, x: Any) -> np.ndarray:
         if is_tree(x):
@@ -146,13 +144,9 @@ def _residual(barrier: Barrier, x: jax.Array) -> jax.Array:
 
 @jax.jit
 def _relative_residual(barrier: Barrier, x: jax.Array) -> jax.Array:
-    # A coordinate near 0 keeps the rounding error of the larger number that an update cancelled.
-    size = jnp.abs(x) + jnp.minimum(barrier.grain, jnp.max(jnp.abs(x)))
-    fixed = jnp.where(barrier.scale > 0, 0, x - barrier.center)
-    errors = jnp.abs(jnp.append(barrier.form.residual(x), fixed))
-    return jnp.max(
-        jnp.where(errors == 0, 0, errors / jnp.append(barrier.form.magnitude(size), size))
-    )
+    moved = (barrier.scale == 0) & (x != barrier.center)
+    fixed = jnp.max(jnp.where(moved, jnp.abs(x - barrier.center) / barrier.size(x), 0))
+    return jnp.maximum(barrier.relative_residual(x), fixed)
 
 
 def per_row(domain: Domain, axis: int = -1) -> Domain:

@@ -75,13 +75,15 @@ def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Sea
     either way, so that no error is carried from point to point.
     """
     barrier, potential, x = task.barrier, task.potential, state.point.x
-    residual = barrier.whiten(state.landmark, state.point.gradient + potential.pull(x))
+    whiten = barrier.whiten_fully if careful else barrier.whiten
+    residual = whiten(state.landmark, state.point.gradient + potential.pull(x))
     direction = -barrier.unwhiten(state.landmark, residual)
     trial = _plan(state, potential, residual, direction)
     if careful:
         limit = _TO_BOUNDARY * barrier.longest_step(x, direction)
         trial = trial._replace(length=jnp.minimum(trial.length, limit))
-    target = barrier.restore(x + trial.length * direction, state.landmark)
+    restore = barrier.restore_fully if careful else barrier.restore
+    target = restore(x + trial.length * direction, state.landmark)
     point = barrier.evaluate(jnp.where(task.active, target, x), state.point.weights)
     staleness = barrier.staleness(state.landmark, point)
 

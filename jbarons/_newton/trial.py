@@ -88,13 +88,14 @@ def measure(
     """One pass over the trial point, which was reached from the `NewtonState` `state`."""
     x, then, now = state.point.x, state.stiffness, potential.stiffness
     residue = jnp.abs(then * (then * trial.direction) - now * (now * (point.x - x)))
+    drift = [barrier.drift(point.x)] if barrier.form.inexact else []
     descent, residue, rounding, growth, stalest, change = reduce_all(
         [
             -(point.gradient + potential.pull(point.x)) * trial.direction,
             residue * barrier.diameter,
         ],
         [
-            barrier.blurs(point.x, state.margins),
+            barrier.blurs(point.x, state.margins) + drift,
             [jnp.abs(point.x) / state.margins.size],
             list(map(jnp.maximum, state.staleness, staleness)),
             barrier.changes(x, point.x, state.staleness, staleness),

@@ -6,11 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, epsilon, pytree, static
+from jbarons._barriers.arrays import Data, epsilon, norm, pytree, static
 from jbarons._barriers.forms import Factor, Form, Site, diagonal_widths
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.projection import Pattern, Projector
 from jbarons._barriers.sparse.rows import Constraints, SparseRows, gather
+from jbarons._compat import while_loop
+
+_PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
 
 
 @pytree
@@ -31,6 +34,10 @@ class Sparse(Form):
     central: Projector
     cost: float = static()
 
+    @property
+    def inexact(self) -> bool:  # type: ignore[override]
+        return bool(self.independent.shape[-1])
+
     def refresh_cost(self) -> float:
         return self.cost
 
@@ -46,9 +53,10 @@ class Sparse(Form):
         entries = [term.constraints.entries for term in linear] + [r.ravel() for r in curved]
         slacks = [term.slack(x) for term in linear] + [jnp.ones_like(r[:, 0]) for r in curved]
         slacks.append(jnp.where(self.independent > 0, 0, jnp.inf).astype(x.dtype))
-        # A variable without bounds has no width. One far past its range changes the Hessian
-        # little, and keeps the rows that share the variable apart.
-        widest = epsilon(x) ** -0.25 * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
+        # A variable with loose bounds or none is far wider than the rows let it range. Cut to 7
+        # times that in float32, or 90 in float64, it changes the Hessian little, and the rows
+        # that share it stay apart.
+        widest = epsilon(x) ** -0.125 * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
         widths = diagonal_widths(site._replace(terms=others))
         widths = jnp.where(widths > 0, jnp.minimum(widths, widest), widest)
         numbers = jnp.concatenate([*entries, self.equalities.entries]), widths
@@ -61,6 +69,18 @@ class Sparse(Form):
             whitened = self.pattern.project(projector, whitened)
         return whitened
 
+    def whiten_fully(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        (projector,) = factor
+
+        def refine(carry: tuple) -> tuple:
+            old, _, passes = carry
+            new = self.pattern.project(projector, old)
+            return new, norm(new - old) > epsilon(new) ** 0.5 * norm(new), passes + 1
+
+        whitened = jnp.pad(projector.widths * covector, (0, projector.slacks.size))
+        start = whitened, jnp.ones((), bool), jnp.zeros((), jnp.int32)
+        return while_loop(lambda c: c[1] & (c[2] < _PASSES), refine, start, (self, factor))[0]
+
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         return factor[0].widths * whitened[: factor[0].widths.size]
 
@@ -69,10 +89,31 @@ class Sparse(Form):
             return x
         if factor is None:  # x may be far away, and one pass leaves a share of the way.
             return self.restore(self.restore(x, (self.central,)), (self.central,))
+        return x - self._shortest_move(factor, self.residual(x))
+
+    def restore_fully(self, x: jax.Array, factor: Factor, size: jax.Array) -> jax.Array:
+        if not self.inexact:
+            return x
+        excess, allowed = self.residual(x), epsilon(x) * self.magnitude(size)
+
+        # The move is refined apart from x. Each rounding of x would be a new residual to chase.
+        def refine(carry: tuple) -> tuple:
+            move, left, passes = carry
+            move += self._shortest_move(factor, left)
+            return move, excess - self.equalities.times(move), passes + 1
+
+        def going(carry: tuple) -> jax.Array:
+            _, left, passes = carry
+            return (passes == 0) | ((passes < _PASSES) & jnp.any(jnp.abs(left) > allowed))
+
+        start = jnp.zeros_like(x), excess, jnp.zeros((), jnp.int32)
+        return x - while_loop(going, refine, start, (self, factor))[0]
+
+    def _shortest_move(self, factor: Factor, image: jax.Array) -> jax.Array:
+        """The shortest move in the factor's norm whose product with the equalities is `image`."""
         (projector,) = factor
-        excess = jnp.pad(self.residual(x), (projector.slacks.size - self.independent.size, 0))
-        move = self.pattern.solve(projector, projector.row_scales * self.pattern.place(excess))[0]
-        return x - self.unwhiten(factor, move)
+        image = self.pattern.place(jnp.pad(image, (projector.slacks.size - image.size, 0)))
+        return self.unwhiten(factor, self.pattern.solve(projector, projector.row_scales * image)[0])
 
     def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         if not self.independent.size:

@@ -11,6 +11,7 @@ from jbarons._domains.host import MAX_ENTRIES
 from jbarons._domains.stages.ordering import Elimination, eliminate
 
 _MAX_DENSE_COLUMNS = 500
+_CHEAP_TOP = 400  # Rows that are factored as a dense matrix in a few milliseconds.
 _FREE_ENTRIES = 4000  # A stage of a solve costs as much as this many entries, however short.
 
 
@@ -23,6 +24,8 @@ def analyse(matrix: sparse.csr_array, free: np.ndarray) -> Pattern:
     rows = np.repeat(np.arange(size, dtype=np.int32), np.diff(matrix.indptr))
     columns = matrix.indices.astype(np.int32)
     dense = _dense_columns(np.bincount(columns, minlength=len(free)) * free, size)
+    if len(np.unique(rows[np.isin(columns, dense)])) <= _CHEAP_TOP:
+        dense = dense[:0]  # Without them the rest may be singular, which costs digits.
     used = free.copy()
     used[dense] = False
     slots = np.flatnonzero(used[columns]).astype(np.int32)
