@@ -33,11 +33,23 @@ def lowest(domain: Domain, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def lowest_quadratic(
     domain: Domain, origins: np.ndarray, slopes: np.ndarray, hessians: np.ndarray, accuracy: float
 ) -> np.ndarray:
-    """For each (x, g, H), a y inside that minimises ⟨g, y − x⟩ + ½⟨y − x, H(y − x)⟩."""
-    models = map(Quadratic, slopes, map(_root, hessians), origins)
+    """For each (x, g, H), a y inside that minimises ⟨g, y − x⟩ + ½⟨y − x, H(y − x)⟩.
+
+    H is a matrix, or a vector for a diagonal one, which keeps the set's sparsity.
+    """
+
+    def solve(origin: np.ndarray, slope: np.ndarray, hessian: np.ndarray) -> jax.Array:
+        diagonal = np.diag(hessian) if hessian.ndim == 2 else hessian
+        coupled = np.count_nonzero(hessian) > np.count_nonzero(diagonal)
+        if hessian.ndim == 2 and (coupled or barrier.isotropic):
+            return _lowest_curved(barrier, Quadratic(slope, _root(hessian), origin), accuracy)
+        diagonal = np.full_like(diagonal, diagonal.max()) if barrier.isotropic else diagonal
+        potential = Potential(*map(jnp.asarray, (slope, origin, np.sqrt(np.maximum(diagonal, 0)))))
+        return _lowest_separable(barrier, potential, accuracy)
+
     with double():
         barrier = _on_device(domain)
-        return np.array([_lowest_curved(barrier, model, accuracy) for model in models])
+        return np.array(list(map(solve, origins, slopes, hessians)))
 
 
 def lowest_curved(domain: Domain, objective: Objective) -> np.ndarray:
@@ -81,6 +93,11 @@ def _lowest_curved(barrier: Barrier, objective: Objective, accuracy: float) -> j
     zeros = jnp.zeros_like(barrier.center)
     potential = Potential(zeros, barrier.center, zeros)
     return minimize(barrier, potential, objective, accuracy=accuracy, polish=_POLISH)
+
+
+@jax.jit
+def _lowest_separable(barrier: Barrier, potential: Potential, accuracy: float) -> jax.Array:
+    return minimize(barrier, potential, accuracy=accuracy, polish=_POLISH)
 
 
 def _on_device(domain: Domain) -> Barrier:

@@ -202,6 +202,32 @@ def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
     np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
 
 
+def test_many_variables_need_no_hessian():
+    size = 3000
+    mean = np.linspace(-0.05, 0.02, size, dtype=np.float32)
+    problem = Problem(
+        jbarons.simplex(size),
+        lambda key, t: mean + jax.random.normal(key, (size,)) / 100,
+        lambda x, target: jnp.sum((x - target) ** 2),
+    )
+    found = best_fixed_points(problem, [0], np.array([20]), None, lambda *report: None)
+    (targets,) = examples(problem, [0], 20)
+    best = np.asarray(optax.projections.projection_simplex(targets.mean(axis=0)))
+    np.testing.assert_allclose(found.point[0], best, atol=1e-6)
+    assert found.loss.item() == pytest.approx(np.sum((best - targets) ** 2), 1e-6)
+    assert found.gap < 1e-5
+
+
+@pytest.mark.parametrize("case", ["squares, degenerate", "logistic"])
+def test_a_diagonal_in_the_hessians_place_finds_the_same_point(case, monkeypatch):
+    problem = CASES[case][0]()
+    exact = solve(problem)
+    monkeypatch.setattr(totals, "_MAX_HESSIAN_SIZE", 0)
+    found = solve(problem)
+    np.testing.assert_allclose(found.loss[:, -1], exact.loss[:, -1], 1e-6)
+    assert found.gap.max() < 0.05
+
+
 def test_a_loss_with_kinks_gets_an_honest_gap():
     problem = cube_problem()._replace(loss=lambda x, y: jnp.abs(x - y).sum(), linear=False)
     found, targets = solve(problem), examples(problem, SEEDS, MARKS[-1])
@@ -228,7 +254,6 @@ def test_sioux_falls_against_dijkstra(data):
         (cube_problem()._replace(domain=jbarons.box(np.zeros(3), np.inf)), "without limit"),
         (cube_problem()._replace(loss=lambda x, y: jnp.sum((x - y) ** 2)), "leave linear=True out"),
         (cube_problem()._replace(loss=lambda x, y: jnp.log(x @ y)), "not finite inside"),
-        (Problem(jbarons.simplex(2001), lambda key, t: 1.0, jnp.vdot), "at most 2000 variables"),
     ],
 )
 def test_refusals(problem, message):

@@ -56,6 +56,18 @@ def test_units_change_nothing(seed):
         assert 0 <= gap < 1e-8
 
 
+@pytest.mark.parametrize(
+    ("name", "least"),
+    [("polytopes/boeing2.mps", -315.018728), ("sparse/25fv47.mps.gz", 5501.84589)],
+)
+def test_units_change_nothing_on_real_programs(name, least, data):
+    cost, rows, limits, equalities, targets, bounds = readers.read_program(data / name)[:6]
+    program = rows.toarray(), limits, equalities.toarray(), targets, bounds
+    domain, unit = in_units(program, np.random.default_rng(0))
+    (x,), (gap,) = linear.lowest(domain, (cost / unit)[None])
+    assert cost @ (x / unit) == pytest.approx(least, rel=1e-8) and gap < 1e-8 * abs(least)
+
+
 @pytest.mark.parametrize("lie", ["a poor point", "a point outside", "no prices", "no answer"])
 def test_a_wrong_answer_from_highs_gets_a_gap_that_covers_it(lie, monkeypatch):
     rng = np.random.default_rng(0)

@@ -6,7 +6,6 @@ F(x) + min ⟨∇F(x), y − x⟩ over the set.
 """
 
 import functools
-import math
 from collections.abc import Callable, Iterator, Sequence
 
 import jax
@@ -20,8 +19,8 @@ from jbarons.experiments._comparators.totals import Replay, Totals, prepare
 from jbarons.experiments._problems.problem import Problem
 from jbarons.experiments._result import Comparator
 
-MAX_CURVED_SIZE = 2000
 _MAX_PASSES = 60
+_SECANT_RANGE = (1e-3, 1e3)  # Of the factor that corrects a diagonal stand-in for the Hessian.
 # Before the last checkpoint, Newton's method stops when this share of its gain is left.
 _EARLY_TOLERANCE = 1e-3
 _EARLY_ACCURACY = 1e-7  # Of its steps there, as a share of the loss's terms.
@@ -37,12 +36,6 @@ def best_fixed_points(
 ) -> Comparator:
     """Each seed's least total loss over the rounds up to each mark, and its final best point."""
     shape = problem.domain.shape
-    if not problem.linear and math.prod(shape) > MAX_CURVED_SIZE:
-        raise ValueError(
-            f"the best fixed point under curved losses needs a dense Hessian, so at most "
-            f"{MAX_CURVED_SIZE} variables, not {math.prod(shape)}; if the losses are affine, "
-            "say linear=True"
-        )
     work = len(seeds) * len(marks)
     report("comparator", 0, work)
     batch, replay = prepare(problem, len(seeds), devices)
@@ -138,6 +131,8 @@ def _descend(
             fell = new.loss <= totals.loss - 0.1 * length * promise
             falling = np.sum(new.gradient * step, axis=1) <= 0.1 * promise
         moved = active & _finite(new) & (fell | falling | last)
+        if new.hessian is not None and new.hessian.ndim == 2:
+            new = new._replace(hessian=_secant(trial - x, new.gradient - slope, new.hessian))
         gain[moved] += np.maximum(totals.loss - new.loss, 0)[moved]
         for old, update in zip((x, *totals), (trial, *new), strict=True):
             old[moved] = update[moved]  # type: ignore[index]
@@ -146,6 +141,13 @@ def _descend(
         active &= (polished < 2) & (length > epsilon)
         moved &= active
     return x, totals
+
+
+def _secant(move: np.ndarray, change: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """The diagonal, rescaled to the curvature that a move met, as by Barzilai and Borwein."""
+    with np.errstate(all="ignore"):
+        ratio = np.sum(move * change, axis=1) / np.sum(diagonal * move**2, axis=1)
+    return diagonal * np.where(ratio > 0, np.clip(ratio, *_SECANT_RANGE), 1)[:, None]
 
 
 def _centers(problem: Problem, count: int) -> np.ndarray:

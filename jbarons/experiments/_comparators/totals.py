@@ -17,6 +17,8 @@ from jbarons.experiments._problems.problem import Problem, draw
 _BUDGET = 2**23
 _BLOCK = 32
 _CHUNK = 128  # Blocks between two chances to hear Ctrl-C.
+_MAX_HESSIAN_SIZE = 2000  # Variables. With more, a diagonal matrix stands in for the Hessian.
+_PROBES = 8  # Products with the Hessian, which give each entry of that matrix to about 25%.
 
 
 class Totals(NamedTuple):
@@ -25,7 +27,9 @@ class Totals(NamedTuple):
     Attributes:
         loss: Shape (seeds,).
         gradient: Shape (seeds, d).
-        hessian: Shape (seeds, d, d), or None for linear losses.
+        hessian: Shape (seeds, d, d), or None for linear losses. With many variables it has shape
+            (seeds, d), and holds estimates of its rows' lengths in the set's own units. They are
+            the diagonal itself if the loss is a sum over the variables.
     """
 
     loss: np.ndarray
@@ -41,17 +45,19 @@ def prepare(
 ) -> tuple[int, Replay]:
     """Returns a batch size, and a function from seeds, points and marks to each mark's totals."""
     size, dtype = math.prod(problem.domain.shape), problem.domain.center.dtype
-    width = size if problem.linear else size**2
+    probes = None if problem.linear or size <= _MAX_HESSIAN_SIZE else _probes(problem)
+    shapes: list[tuple] = [(), (size,)]
+    shapes += [] if problem.linear else [(size, size) if probes is None else probes.shape]
+    width = math.prod(shapes[-1])
     block = max(1, min(_BLOCK, _BUDGET // width))
     batches = math.ceil(seeds / max(1, _BUDGET // (block * width)))
     batch = math.ceil(seeds / batches)
     mesh = _devices.make_mesh(devices, batch)
 
-    shapes = [(), (size,)] if problem.linear else [(), (size,), (size, size)]
     zeros: list[Any] = [np.zeros((batch, *shape), dtype) for shape in shapes]
     empty = _devices.put(mesh, [Sum(zero, zero) for zero in zeros])
     like = _devices.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
-    step = functools.partial(_accumulate, problem, block)
+    step = functools.partial(_accumulate, problem, block, probes)
     compiled = _devices.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
 
     def replay(seeds: np.ndarray, points: np.ndarray, marks: Any) -> Iterator[Totals]:
@@ -62,13 +68,29 @@ def prepare(
                 last = min(first + _CHUNK * block, end)
                 sums = compiled((lanes, sums), np.int32(first), np.int32(last))
                 jax.block_until_ready(sums)
-            yield Totals(*map(_devices.total, _devices.fetch(sums, len(seeds))))
+            found = Totals(*map(_devices.total, _devices.fetch(sums, len(seeds))))
+            if probes is not None:
+                lengths = np.sqrt(np.mean(np.square(found.hessian / probes), axis=1))
+                found = found._replace(hessian=lengths)
+            yield found
 
     return batch, replay
 
 
+def _probes(problem: Problem) -> np.ndarray:
+    """Random signs, each as large as its variable's range."""
+    scale = np.asarray(problem.domain._barrier.scale, np.float64)
+    signs = np.random.RandomState(0).choice([-1, 1], (_PROBES, scale.size))
+    return signs * np.where(scale > 0, scale, np.min(scale, where=scale > 0, initial=1))
+
+
 def _accumulate(
-    problem: Problem, block: int, lane: tuple, first: jax.Array, last: jax.Array
+    problem: Problem,
+    block: int,
+    probes: np.ndarray | None,
+    lane: tuple,
+    first: jax.Array,
+    last: jax.Array,
 ) -> list[Sum]:
     """Adds rounds `first` to `last` − 1 to one seed's sums, a block of them at a time."""
     (seed, x), sums = lane
@@ -83,7 +105,10 @@ def _accumulate(
             return jnp.sum(jnp.where(rounds < last, losses, 0)).astype(x.dtype)
 
         terms = [*jax.value_and_grad(total)(x)]
-        terms += [] if problem.linear else [jax.hessian(total)(x)]
+        if probes is not None:
+            terms.append(jax.vmap(jax.linearize(jax.grad(total), x)[1])(probes.astype(x.dtype)))
+        elif not problem.linear:
+            terms.append(jax.hessian(total)(x))
         return [so_far.add(term) for so_far, term in zip(sums, terms, strict=True)]
 
     return jax.lax.fori_loop(0, (last - first + block - 1) // block, add_block, sums)
