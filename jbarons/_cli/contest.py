@@ -70,6 +70,8 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
         for name in names:
             results[name], summaries[name] = _play(args, problem, name, earlier)
     except KeyboardInterrupt as interrupt:
+        if summaries:
+            remark("", *table(summaries).splitlines())
         saved = args.out is not None
         interrupt.add_note("the same command resumes" if saved else "with --out a run can resume")
         raise

@@ -1,5 +1,6 @@
 """A large sparse polytope's projection, by OSQP on the host."""
 
+import signal
 import threading
 from typing import Any
 
@@ -47,6 +48,9 @@ class Projector:
                 solver.update(q=-y)
                 solver.warm_start(x=near, y=multipliers)
                 result = solver.solve(raise_error=False)
+                while result.info.status_val == self._osqp.SolverStatus.OSQP_SIGINT:
+                    signal.raise_signal(signal.SIGINT)  # OSQP has kept Ctrl-C for itself.
+                    result = solver.solve(raise_error=False)
                 adapted = result.info.rho_updates > 0
                 self._penalty = None if adapted else float(penalty)
                 penalty = result.info.rho_estimate if adapted else penalty

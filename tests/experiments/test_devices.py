@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -38,11 +39,24 @@ def run_workers(*argument_lists):
 
 
 @pytest.mark.slow
-def test_a_run_begun_on_four_devices_ends_on_one(tmp_path):
+def test_a_run_begun_on_four_other_devices_ends_on_the_default(tmp_path):
     run_workers([tmp_path])
     with np.load(tmp_path / "state.npz") as state:
         assert 0 < state["played"] < 40
     assert_same(worker.play_barons(out=tmp_path), worker.play_barons(), 1e-3)
+
+
+def test_a_run_needs_no_cpu_backend(monkeypatch):
+    usual, devices = worker.play_curved(), jax.devices()
+
+    def by_name(*names, backend=None):
+        if names or backend:
+            raise RuntimeError("Unknown backend cpu")
+        return devices
+
+    for name in ("devices", "local_devices"):
+        monkeypatch.setattr(jax, name, by_name)
+    assert_same(worker.play_curved(), usual, 1e-6)
 
 
 @pytest.mark.slow

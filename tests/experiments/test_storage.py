@@ -1,6 +1,8 @@
+import itertools
 import json
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import jax
@@ -185,3 +187,20 @@ def test_the_plot_shows_the_results(finished):
     assert len(plot(finished[0]).axes) == 2
     with pytest.raises(ValueError, match="values"):
         plot({"barons": stored})
+
+
+def test_ctrl_c_inside_a_call_to_the_host_saves_the_run(tmp_path):
+    calls = itertools.count()
+
+    def on_host(gradient):
+        if next(calls) == 30:
+            signal.raise_signal(signal.SIGINT)
+        return -np.asarray(gradient) / 100
+
+    def update(gradient, params):
+        return jax.pure_callback(on_host, gradient, gradient, vmap_method="sequential")
+
+    with pytest.raises(KeyboardInterrupt):
+        run(cube_problem(), optax.stateless(update), rounds=1000, out=tmp_path)
+    with np.load(tmp_path / "state.npz") as state:
+        assert state["played"] > 1

@@ -33,15 +33,18 @@ class Stop(Exception):
 
 
 def stop_early(stage, done, total):
+    if stage == "play":  # The lanes are on the devices asked for, of which the default is none.
+        split = [array.devices() for array in jax.live_arrays() if len(array.devices()) > 1]
+        assert set().union(*split) == set(jax.devices()[1:])
     if stage == "play" and 3 * done >= total:
         raise Stop
 
 
 def main(out, port=None, process=None):
-    jax.config.update("jax_num_cpu_devices", 2 if port else 4)
+    jax.config.update("jax_num_cpu_devices", 2 if port else 5)
     if port is None:
         try:
-            play_barons(out=out, save_every=0, progress=stop_early)
+            play_barons(out=out, save_every=0, progress=stop_early, devices=jax.devices()[1:])
         except Stop:
             return
         raise AssertionError("the run did not stop")

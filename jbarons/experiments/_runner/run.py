@@ -14,7 +14,7 @@ from jbarons.experiments import _devices
 from jbarons.experiments._comparators.hindsight import best_fixed_points
 from jbarons.experiments._problems.problem import Problem, check
 from jbarons.experiments._result import Comparator, Result
-from jbarons.experiments._runner import play
+from jbarons.experiments._runner import play, signals
 from jbarons.experiments._runner.identity import check_outdated, probe
 from jbarons.experiments._runner.play import Optimizer, Player
 from jbarons.experiments._runner.progress import Report, reporting
@@ -147,7 +147,9 @@ def _compile(
     compiled = _devices.compile_lanes(mesh, step, (lanes, players), np.int32(0), np.int32(0))
 
     def advance(players: Player, first: int, last: int) -> tuple[Player, dict[str, jax.Array]]:
-        return jax.block_until_ready(compiled((lanes, players), np.int32(first), np.int32(last)))
+        with signals.deferred():
+            after = compiled((lanes, players), np.int32(first), np.int32(last))
+            return jax.block_until_ready(after)
 
     advance(players, 0, 0)  # The first call loads the program, which is no part of a round.
     return players, advance
