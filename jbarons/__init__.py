@@ -1,45 +1,20 @@
 """Hard convex constraints for optax, without projections."""
 
-from jbarons._domains.cones import ellipsoid, linear_matrix_inequality, second_order_cone
-from jbarons._domains.custom import BarrierCheck, check_barrier, from_barrier
-from jbarons._domains.domain import Domain, per_row
-from jbarons._domains.graphs import doubly_stochastic, flows
-from jbarons._domains.intersect import intersect
-from jbarons._domains.polytope import polytope
-from jbarons._domains.simple import ball, box, l1_ball, simplex, spectraplex
-from jbarons._optimizers.algorithm1 import algorithm1
-from jbarons._optimizers.barons import barons
-from jbarons._optimizers.constrain import constrain
-from jbarons._optimizers.diagnostics import Diagnostics, Status, diagnostics
-from jbarons._optimizers.migrate import migrate
-from jbarons._optimizers.theorems import Parameters, theorem2, theorem3
+import importlib as _importlib
+import typing as _typing
 
-__all__ = [
-    "BarrierCheck",
-    "Diagnostics",
-    "Domain",
-    "Parameters",
-    "Status",
-    "algorithm1",
-    "ball",
-    "barons",
-    "box",
-    "check_barrier",
-    "constrain",
-    "diagnostics",
-    "doubly_stochastic",
-    "ellipsoid",
-    "flows",
-    "from_barrier",
-    "intersect",
-    "l1_ball",
-    "linear_matrix_inequality",
-    "migrate",
-    "per_row",
-    "polytope",
-    "second_order_cone",
-    "simplex",
-    "spectraplex",
-    "theorem2",
-    "theorem3",
-]
+# The names load on first use, so that the command answers before JAX has taken seconds to import.
+if _typing.TYPE_CHECKING:
+    from jbarons._api import *  # noqa: F403
+else:
+
+    def __getattr__(name: str) -> _typing.Any:
+        if name == "__all__" or not name.startswith("_"):
+            api = _importlib.import_module("jbarons._api")
+            globals().update({key: getattr(api, key) for key in ["__all__", *api.__all__]})
+        if name not in globals():
+            raise AttributeError(f"module 'jbarons' has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

@@ -86,7 +86,7 @@ def run(args: argparse.Namespace) -> None:
     """Runs the command."""
     names = None if args.algorithms is None else _names(args.algorithms)
     _check(args, names or DEFAULT)
-    with working("loading JAX", args.quiet or "jax" in sys.modules, at_once=True):
+    with working("loading JAX", args.quiet or bool(sys.modules.get("jax")), at_once=True):
         contest = importlib.import_module("jbarons._cli.contest")
     contest.run(args, names)
 

@@ -129,6 +129,17 @@ def test_the_flags_name_what_there_is():
     assert tuple(problems.BUILT_IN) == regret.PROBLEMS
 
 
+def test_flags_are_read_and_progress_shown_before_jax_is_loaded():
+    script = """
+import sys
+from jbarons._cli.main import main
+sys.modules["jax"] = None
+main(["regret"])
+"""
+    err = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert err.startswith("loading JAX")
+
+
 def test_the_status_line_names_the_librarys_stage(capsys, monkeypatch):
     monkeypatch.setattr(status, "_LOG", (0.001, 0.001))
     shown, deadline = "", time.monotonic() + 30

@@ -1,0 +1,45 @@
+"""The public names of `jbarons`."""
+
+from jbarons._domains.cones import ellipsoid, linear_matrix_inequality, second_order_cone
+from jbarons._domains.custom import BarrierCheck, check_barrier, from_barrier
+from jbarons._domains.domain import Domain, per_row
+from jbarons._domains.graphs import doubly_stochastic, flows
+from jbarons._domains.intersect import intersect
+from jbarons._domains.polytope import polytope
+from jbarons._domains.simple import ball, box, l1_ball, simplex, spectraplex
+from jbarons._optimizers.algorithm1 import algorithm1
+from jbarons._optimizers.barons import barons
+from jbarons._optimizers.constrain import constrain
+from jbarons._optimizers.diagnostics import Diagnostics, Status, diagnostics
+from jbarons._optimizers.migrate import migrate
+from jbarons._optimizers.theorems import Parameters, theorem2, theorem3
+
+__all__ = [
+    "BarrierCheck",
+    "Diagnostics",
+    "Domain",
+    "Parameters",
+    "Status",
+    "algorithm1",
+    "ball",
+    "barons",
+    "box",
+    "check_barrier",
+    "constrain",
+    "diagnostics",
+    "doubly_stochastic",
+    "ellipsoid",
+    "flows",
+    "from_barrier",
+    "intersect",
+    "l1_ball",
+    "linear_matrix_inequality",
+    "migrate",
+    "per_row",
+    "polytope",
+    "second_order_cone",
+    "simplex",
+    "spectraplex",
+    "theorem2",
+    "theorem3",
+]
