@@ -124,7 +124,7 @@ class Barrier:
         return self.form.restore_fully(x, landmark.factor, self.size(x))
 
     def size(self, x: jax.Array) -> jax.Array:
-        """|x|, but a coordinate near 0 keeps the error of the larger number that a step cancelled."""
+        """|x|, but a coordinate near 0 keeps the error of a larger number that has cancelled."""
         return jnp.abs(x) + jnp.minimum(self.grain, jnp.max(jnp.abs(x)))
 
     def relative_residual(self, x: jax.Array) -> jax.Array:
@@ -133,7 +133,7 @@ class Barrier:
         return jnp.max(jnp.where(errors == 0, 0, errors / terms), initial=0)
 
     def drift(self, x: jax.Array) -> jax.Array:
-        """As `blur`, for equalities: 0 if they hold to rounding, and 1 where x stops being inside."""
+        """As `blur`, for equalities: 0 if they hold to rounding, and 1 where x may be outside."""
         roundings = self.relative_residual(x) / epsilon(x)
         return jnp.maximum(roundings - _USUAL_ROUNDINGS, 0) / (ROUNDINGS - 2 * _USUAL_ROUNDINGS)
 

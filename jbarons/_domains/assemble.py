@@ -5,17 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jbarons._barriers.norms import L1Ball
 from jbarons._barriers.term import Term
 from jbarons._domains.domain import Domain
 from jbarons._domains.host import EXACT, MAX_DENSE_VARIABLES, Precision, check_entries, logger
 from jbarons._domains.stages.center import find_center
 from jbarons._domains.stages.cost import choose_layout, sparse_pattern
+from jbarons._domains.stages.faces import only_face
 from jbarons._domains.stages.form import make_barrier
 from jbarons._domains.stages.interior import find_interior
 from jbarons._domains.stages.lewis import lewis_center
 from jbarons._domains.stages.presolve import presolve
 from jbarons._domains.stages.scaling import typical_sizes
-from jbarons._domains.system import LinearSystem
+from jbarons._domains.system import LinearSystem, combine
 
 
 def assemble(
@@ -48,6 +50,11 @@ def assemble(
     reduced = presolve(system, unit, precision)
     logger.info("Finding the interior")
     reduced, x = find_interior(reduced, guess, precision)
+    for ball in [term for term in curved if isinstance(term, L1Ball)]:
+        if face := only_face(ball, reduced.system, x, precision):
+            curved = [term for term in curved if term is not ball]
+            reduced = presolve(combine(reduced.system, face), unit, precision)
+            reduced, x = find_interior(reduced, guess, precision)
 
     system, equalities = reduced.system, int(reduced.independent.sum())
     dim = int(np.sum(reduced.unit > 0)) - equalities

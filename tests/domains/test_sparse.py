@@ -1,0 +1,196 @@
+"""The sparse form, against dense algebra and HiGHS."""
+
+import functools
+import logging
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+
+import jbarons
+from benchmarks.peers import Constraints
+from benchmarks.sparse_sets import Problem, grid, plan
+from jbarons._barriers.arrays import cast
+from jbarons._barriers.sparse.form import Sparse
+from jbarons._compat import enable_x64
+from tests.support import follow, play, repeat, wide
+
+PLAN, GRID = plan(60), grid(12, 12)
+
+
+def regression(rows=450, features=3):
+    """Least absolute deviations: the weights' columns are dense, as in Netlib's fit2p."""
+    rng, identity = np.random.default_rng(0), sparse.eye_array(rows)
+    design = sparse.csr_array(rng.normal(size=(rows, features)))
+    matrix = sparse.hstack([design, identity, -identity], "csr")
+    lower = np.append(np.full(features, -5.0), np.zeros(2 * rows))
+    none = sparse.csr_array((0, len(lower))), np.zeros(0)
+    constraints = Constraints(*none, matrix, rng.normal(size=rows), lower, lower + 20)
+    return Problem(constraints, (lower == 0) * 1.0)
+
+
+def with_budget(problem):
+    """One more row, which ties all the variables together."""
+    A_ub, b_ub, *rest = problem.constraints
+    row = np.ones((1, A_ub.shape[1]))
+    constraints = Constraints(sparse.vstack([A_ub, row], "csr"), np.append(b_ub, row.size), *rest)
+    return problem._replace(constraints=constraints)
+
+
+PROBLEMS = {"plan": with_budget(PLAN), "grid": GRID, "dense_columns": regression()}
+every_problem = pytest.mark.parametrize("name", PROBLEMS)
+
+
+@functools.cache
+def domain_of(name):
+    domain = PROBLEMS[name].build()
+    assert isinstance(domain._barrier.form, Sparse)
+    return domain
+
+
+def derivatives(constraints, x):
+    """The log barrier's gradient and Hessian."""
+    A, b, _, _, lower, upper = constraints
+    rows = A.toarray() / (b - A @ x)[:, None]
+    gradient = rows.sum(axis=0) + 1 / (upper - x) - 1 / (x - lower)
+    return gradient, rows.T @ rows + np.diag((upper - x) ** -2 + (x - lower) ** -2)
+
+
+def assert_inside(constraints, points, rounding):
+    A_ub, b_ub, A_eq, b_eq, lower, upper = constraints
+    points = wide(points)
+    assert np.all((lower < points) & (points < upper)) and np.all(A_ub @ points.T < b_ub[:, None])
+    terms = abs(A_eq) @ np.abs(points).max(axis=0) + np.abs(b_eq)
+    assert np.all(np.abs(points @ A_eq.T - b_eq) <= rounding * terms)
+
+
+@every_problem
+def test_the_centre_minimises_the_barrier(name):
+    constraints, domain = PROBLEMS[name].constraints, domain_of(name)
+    x, null = domain._barrier.center, linalg.null_space(constraints.A_eq.toarray())
+    assert (domain.dim, domain.bounded) == (null.shape[1], True)
+    assert_inside(constraints, x[None], 1e-14)
+    gradient, hessian = derivatives(constraints, x)
+    assert gradient @ null @ np.linalg.solve(null.T @ hessian @ null, gradient @ null) < 1e-14
+
+
+@every_problem
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_solve_near_a_vertex_matches_dense_algebra(name, dtype):
+    problem, barrier, rng = PROBLEMS[name], domain_of(name)._barrier, np.random.default_rng(0)
+    x = wide((0.999 * problem.solve(problem.cost) + 0.001 * barrier.center).astype(dtype))
+    stiffness, covector = 10 ** rng.uniform(-1, 2, x.size), rng.normal(size=x.size)
+
+    @jax.jit
+    def solve(barrier, x, stiffness, covector):
+        landmark = barrier.landmark(barrier.evaluate(x, barrier.weights), stiffness)
+        return barrier.unwhiten(landmark, barrier.whiten(landmark, covector))
+
+    with enable_x64(dtype == np.float64):
+        ours = wide(solve(*cast((barrier, x, stiffness, covector), dtype)))
+    hessian = derivatives(problem.constraints, x)[1] + np.diag(stiffness**2)
+    widths = np.diag(hessian) ** -0.5
+    null = widths[:, None] * linalg.null_space(problem.constraints.A_eq.toarray() * widths)
+    exact = null @ np.linalg.solve(null.T @ hessian @ null, covector @ null)
+    error = np.sqrt((ours - exact) @ hessian @ (ours - exact) / (exact @ hessian @ exact))
+    # The widths span 10⁴ or more. Normal equations in plain arithmetic would lose the square.
+    assert error < 1e5 * np.finfo(dtype).eps
+
+
+@every_problem
+def test_barons_reaches_the_optimum_of_highs_in_float32(name):
+    problem, domain = PROBLEMS[name], domain_of(name)
+    points = follow(domain, domain.center, repeat(problem.cost, 600))[0]
+    assert_inside(problem.constraints, points, 1e-6)
+    assert domain.contains(points).all()
+    gaps = (wide([domain.center, points[-1]]) - problem.solve(problem.cost)) @ problem.cost
+    assert 0 < gaps[1] < 5e-3 * gaps[0]
+
+
+def test_constrain_finds_a_projection_under_vmap():
+    domain, rng = domain_of("grid"), np.random.default_rng(1)
+    vertices = np.array([GRID.solve(rng.uniform(1, 2, GRID.cost.size)) for _ in range(2)])
+    # A move along the outward normals of the tight bounds leaves the projection where it is.
+    targets = vertices + rng.uniform(0, 1, vertices.shape) * (2 * vertices - 1)
+    opt = jbarons.constrain(optax.adam(optax.cosine_decay_schedule(0.05, 300)), domain)
+    run = jax.vmap(lambda target: play(opt, domain.center, lambda x, _: x - target, 300)[0])
+    points = jax.jit(run)(jnp.asarray(targets))
+    assert domain.contains(points).all()
+    np.testing.assert_allclose(points[:, -1], vertices, atol=5e-3)
+
+
+def test_a_round_lowers_for_accelerators_without_a_callback():
+    domain = domain_of("dense_columns")
+    opt, x = jbarons.barons(domain), domain.center
+    # Export itself refuses a host callback.
+    export = jax.export.export(jax.jit(opt.update), platforms=["cuda", "tpu"])
+    text = export(x, opt.init(x), x).mlir_module()
+    assert "stablehlo.scatter" in text and "xf64" not in text
+
+
+def test_a_ball_joins_a_sparse_set_where_jax_has_no_cpu_backend(monkeypatch):
+    devices = jax.local_devices()
+
+    def local_devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return devices
+
+    monkeypatch.setattr(jax, "local_devices", local_devices)
+    domain = jbarons.intersect(domain_of("grid"), jbarons.ball(GRID.cost.size, 5.0))
+    assert isinstance(domain._barrier.form, Sparse) and domain.contains(domain.center)
+    x, null = domain._barrier.center, linalg.null_space(GRID.constraints.A_eq.toarray())
+    gradient = derivatives(GRID.constraints, x)[0] + 2 * x / (25 - x @ x)
+    np.testing.assert_allclose(gradient @ null, 0, atol=1e-7)
+
+
+def test_dense_input_is_kept_sparse_and_stages_are_logged(caplog):
+    A_ub, b_ub, A_eq, b_eq, *bounds = PLAN.constraints
+    with caplog.at_level(logging.INFO, logger="jbarons"):
+        domain = jbarons.polytope(A_ub.toarray(), b_ub, A_eq.toarray(), b_eq, np.transpose(bounds))
+    assert [message.split(",")[0] for message in caplog.messages] == [
+        "Presolving 600 variables and 360 rows",
+        "Finding the interior",
+        "Finding the centre",
+        "Building the sparse form",
+    ]
+    assert sum(np.size(leaf) for leaf in jax.tree.leaves(domain)) < A_eq.shape[0] * 600
+
+
+def test_edges_on_no_path_or_cycle_are_fixed():
+    edges = np.random.default_rng(0).integers(0, 600, (1100, 2))
+    edges = edges[edges[:, 0] != edges[:, 1]]
+    graph = sparse.csr_array((np.ones(len(edges)), edges.T), (600, 600))
+    parts = csgraph.connected_components(graph, connection="strong")[1]
+    usable = parts[edges[:, 0]] == parts[edges[:, 1]]
+    domain = jbarons.flows(edges, np.zeros(600), 1.0)
+    assert isinstance(domain._barrier.form, Sparse)
+    np.testing.assert_array_equal(domain.center > 0, usable)
+    assert domain.dim == usable.sum() - (600 - len(set(parts)))
+
+
+def test_a_cut_that_cannot_carry_the_flow_is_found():
+    supply = 2.001 * GRID.constraints.b_eq
+    with pytest.raises(ValueError, match="empty"):
+        jbarons.flows(GRID.edges, supply, 1.0)
+
+
+@pytest.mark.parametrize("periods", [3, 60])
+def test_other_numbers_give_the_same_structure(periods):
+    problem, rng = plan(periods), np.random.default_rng(0)
+    A_ub, b_ub, A_eq, b_eq, lower, upper = problem.constraints
+    other = A_ub.multiply(rng.uniform(0.5, 1, upper.size)), 1.1 * b_ub, A_eq, 0.9 * b_eq
+    first = problem.build()
+    second = problem._replace(constraints=Constraints(*other, lower - 1, 1e4 * upper)).build()
+    assert jax.tree.structure(first) == jax.tree.structure(second)
+    assert [*map(np.shape, jax.tree.leaves(first))] == [*map(np.shape, jax.tree.leaves(second))]
+
+
+def test_too_much_fill_is_refused_at_once():
+    edges = np.random.default_rng(0).integers(0, 40_000, (240_000, 2))
+    with pytest.raises(ValueError, match=r"\d+ constraints.*size limit.*split the set"):
+        jbarons.flows(edges, np.zeros(40_000), 1.0)
