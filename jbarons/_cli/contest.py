@@ -48,7 +48,8 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
     _fill_in_sizes(args, problem, requested is None and "projected_ogd" in names)
     if "barons" in names and problem.domain._barrier.refresh_cost <= 1:
         notes.append("on this set a refresh costs no more than a step, so barons never skips one")
-    if "projected_ogd" in names and (solver := algorithms.projection_solver(problem.domain)):
+    solver = "projected_ogd" in names and algorithms.projection_solver(problem.domain)
+    if solver and not _earlier_release(args, "projected_ogd"):
         notes.append(f"projected_ogd projects with {solver}")
     settings = _settings(args, problem, names)
 
@@ -115,6 +116,12 @@ def _stored(args: argparse.Namespace, name: str) -> dict[str, Any]:
     return store.parse_header(content, path) if content else {}
 
 
+def _earlier_release(args: argparse.Namespace, name: str) -> dict[str, Any]:
+    """The settings of an algorithm's run, if an earlier release began it."""
+    begun = _stored(args, f"{name}/{store.SETTINGS}")
+    return {} if begun.get(CHECKED_GAPS) else begun.get("settings", {})
+
+
 def _play(
     args: argparse.Namespace, problem: Problem, name: str, earlier: list[Result]
 ) -> tuple[Result, dict[str, Any]]:
@@ -150,9 +157,8 @@ def _play(
 
     grid, tuning = {}, {}
     if algorithm.guess is not None:
-        begun = _stored(args, f"{name}/{store.SETTINGS}")
-        if begun and not begun.get(CHECKED_GAPS):  # An earlier release has chosen the step size.
-            best = begun["settings"]["grid"][0]
+        if begun := _earlier_release(args, name):  # It has chosen the step size.
+            best = begun["grid"][0]
             reported = _stored(args, _REPORT).get("results", {}).get(name, {})
             tuning["tuning"] = reported.get("tuning", [])
             if name == "projected_ogd":  # And its solver.

@@ -42,9 +42,8 @@ def choose(args: argparse.Namespace, begun: str = "") -> tuple[Problem, list[str
     options = {name: value for name, value in flags.items() if value is not None}
     if args.polytope is not None:
         _check_options(_from_program, options, "--polytope")
-        if cut := re.search(r", within=([\d.e+-]+)\)$", begun):
-            options.setdefault("within", float(cut[1]))
-        return _from_program(args.polytope, **options)
+        cut = re.search(r", within=([\d.e+-]+)\)$", begun)
+        return _from_program(args.polytope, float(cut[1]) if cut else None, **options)
     name = args.problem or ("routing" if args.network else "stochastic")
     _check_options(BUILT_IN[name], options, f"--problem {name}")
     return _on_roads(**options) if name == "routing" else (BUILT_IN[name](**options), [])
@@ -72,7 +71,11 @@ def _on_roads(
 
 
 def _from_program(
-    path: Path, barrier: str = "log", noise: float = 1.0, within: float | None = None
+    path: Path,
+    settled: float | None,
+    barrier: str = "log",
+    noise: float = 1.0,
+    within: float | None = None,
 ) -> tuple[Problem, list[str]]:
     program = read_program(path)
     notes = list(program.notes)
@@ -86,7 +89,7 @@ def _from_program(
     domain = build(program.bounds) if within is None else None
     if domain is None or not domain.bounded:
         if domain is not None:
-            within = _enclosing(path, program)
+            within = settled or _enclosing(path, program)
             notes.append("the set is unbounded, and with noise no point of it need be best")
         assert within is not None
         notes.append(f"every variable is kept within ±{within:g}; --within changes that")

@@ -204,3 +204,19 @@ def test_ctrl_c_inside_a_call_to_the_host_saves_the_run(tmp_path):
         run(cube_problem(), optax.stateless(update), rounds=1000, out=tmp_path)
     with np.load(tmp_path / "state.npz") as state:
         assert state["played"] > 1
+
+
+def test_an_earlier_releases_unfinished_run_is_kept_and_begun_again(tmp_path):
+    shutil.copy(STORED / "settings.json", tmp_path)
+    (tmp_path / "state.npz").write_bytes(b"a snapshot")
+    options = {"rounds": 100, "seeds": 3, "checkpoints": 4, "name": "barons"}
+
+    def optimizer(domain, learning_rate):
+        report = jbarons.Diagnostics(*jnp.zeros(6))
+        return optax.GradientTransformation(lambda x: report, lambda g, state, x: (0 * g, state))
+
+    with pytest.warns(UserWarning, match="starts again"):
+        grid = {"learning_rate": [0.1, 1.0]}
+        result = run(stochastic_linear(dim=2), optimizer, grid=grid, out=tmp_path, **options)
+    assert_same(load(tmp_path), result, 0)
+    assert (tmp_path / "earlier" / "state.npz").read_bytes() == b"a snapshot"

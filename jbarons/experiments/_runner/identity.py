@@ -19,18 +19,16 @@ _PROBE_ROUNDS = 8
 
 def probe(
     players: Player, advance: Callable, settings: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray, bool]:
-    """The first lane's loss and some coordinates after a few rounds, their leeway, and whether
-    the optimizer is one of ours.
-    """
-    after, counters = advance(players, 0, min(_PROBE_ROUNDS, settings["rounds"]))
+) -> tuple[np.ndarray, np.ndarray]:
+    """The first lane's loss and some coordinates after a few rounds, and their leeway."""
+    after, _ = advance(players, 0, min(_PROBE_ROUNDS, settings["rounds"]))
     start, end, loss = _devices.fetch((players.x, after.x, after.loss), 1)
     some = slice(None, None, max(1, start.size // 8))
     figures = np.append(_devices.total(loss), end.ravel()[some])
     with np.errstate(invalid="ignore"):
         moved = np.max(np.abs(end - start))
     sizes = np.append(max(abs(figures[0]), 1e-30), np.full(len(figures) - 1, moved))
-    return figures, 1e-3 * sizes + 64 * np.finfo(start.dtype).eps * np.abs(figures), bool(counters)
+    return figures, 1e-3 * sizes + 64 * np.finfo(start.dtype).eps * np.abs(figures)
 
 
 def check_outdated(

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons import diagnostics
+from jbarons import Diagnostics, diagnostics
 from jbarons._barriers.arrays import cast
 from jbarons._optimizers.sums import Sum
+from jbarons.baselines._rule import BaselineState
 from jbarons.experiments._problems.problem import Problem, draw
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
@@ -92,6 +93,19 @@ def advance(
     except ValueError:
         return player, {}
     return player, {name: jnp.asarray(getattr(report, name)) for name in COUNTERS}
+
+
+def is_ours(problem: Problem, optimizer: Optimizer, lanes: Lane) -> bool:
+    """Whether the optimizer is or holds one of this library's."""
+
+    def ours(node: Any) -> bool:
+        return isinstance(node, Diagnostics | BaselineState)
+
+    def init(lane: Lane) -> optax.OptState:
+        return _build(problem, optimizer, lane).init(problem.domain.center)
+
+    state = jax.eval_shape(jax.vmap(init), lanes)
+    return any(map(ours, jax.tree.leaves(state, is_leaf=ours)))
 
 
 def _build(

@@ -106,7 +106,8 @@ def run(
 
         snapshot = None
         if archive is not None:
-            claim = archive.claim(*probe(players, advance, settings))
+            ours = play.is_ours(problem, optimizer, lanes)
+            claim = archive.claim(*probe(players, advance, settings), ours)
             checked = claim is Claim.CURRENT
             if (finished := archive.result()) is not None:
                 if claim is Claim.OUTDATED:

@@ -1,6 +1,7 @@
 """An unfinished run: how far it has got, and saving and resuming it."""
 
 import enum
+import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from jbarons.experiments._storage import store
 
 # The mark of a folder whose gaps rest on dual bounds. An older folder may hold a solver's word.
 CHECKED_GAPS = "checked_gaps"
+_ASIDE = "earlier"
 
 
 class Claim(enum.Enum):
@@ -66,15 +68,19 @@ class Archive(NamedTuple):
             files = (store.STATE, store.RESULT)
             more = {"probe": probe.tolist(), CHECKED_GAPS: True}
             stored = store.claim(self.folder, self.settings, files, **more)
+            earlier, finished = CHECKED_GAPS not in stored, (self.folder / store.RESULT).exists()
+            if ours and earlier and not finished:
+                self._set_aside()
+                return check()
             before = np.array(stored.get("probe", ()))
             if before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance):
-                if ours and CHECKED_GAPS not in stored and (self.folder / store.RESULT).exists():
+                if ours and earlier:
                     return Claim.OUTDATED.value
                 raise ValueError(
                     f"{self.folder} holds another run: its first rounds differ from these, so the "
                     "problem, the optimizer or a library has changed; choose another folder"
                 )
-            return (Claim.CURRENT if CHECKED_GAPS in stored else Claim.OLDER).value
+            return (Claim.OLDER if earlier else Claim.CURRENT).value
 
         return Claim(_devices.from_first_host(check))
 
@@ -123,6 +129,19 @@ class Archive(NamedTuple):
                 path.unlink(missing_ok=True)
 
         _devices.from_first_host(write)
+
+    def _set_aside(self) -> None:
+        """Makes way for a new start: a result must not mix two releases' steps."""
+        aside = self.folder / _ASIDE
+        aside.mkdir(exist_ok=True)
+        for name in (store.STATE, store.SETTINGS):
+            if (self.folder / name).exists():
+                (self.folder / name).replace(aside / name)
+        warnings.warn(
+            f"{self.folder} holds an earlier release's unfinished run, and the optimizer now steps "
+            f"differently, so it starts again; the earlier files are in {aside}",
+            stacklevel=1,
+        )
 
     def _read(self, name: str) -> bytes:
         path = self.folder / name
