@@ -6,7 +6,7 @@ starts from the last round's active set or iterates. A step that stays inside sk
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
@@ -21,12 +21,12 @@ _DAQP_INFINITY = 1e30
 class Constraints(NamedTuple):
     """A_ub·x ≤ b_ub, A_eq·x = b_eq and lower ≤ x ≤ upper. Matrices may be sparse."""
 
-    A_ub: ArrayLike
-    b_ub: ArrayLike
-    A_eq: ArrayLike | None = None
-    b_eq: ArrayLike | None = None
-    lower: ArrayLike = -np.inf
-    upper: ArrayLike = np.inf
+    A_ub: Any
+    b_ub: Any
+    A_eq: Any = None
+    b_eq: Any = None
+    lower: Any = -np.inf
+    upper: Any = np.inf
 
 
 class Run(NamedTuple):
@@ -72,10 +72,14 @@ def osqp_ogd(
     learning_rate: ArrayLike,
     start: ArrayLike,
     tolerance: float = 1e-4,
+    limit: float = np.inf,
 ) -> Run:
-    """As `daqp_ogd`, with OSQP's ADMM. Its points may be outside by about `tolerance`."""
+    """As `daqp_ogd`, with OSQP's ADMM. Its points may be outside by about `tolerance`.
+
+    The run ends early once it has taken `limit` seconds, and five rounds.
+    """
     return _descend(
-        lambda size: _osqp(constraints, size, tolerance), gradients, learning_rate, start
+        lambda size: _osqp(constraints, size, tolerance), gradients, learning_rate, start, limit
     )
 
 
@@ -84,6 +88,7 @@ def _descend(
     gradients: ArrayLike,
     learning_rate: ArrayLike,
     start: ArrayLike,
+    limit: float = np.inf,
 ) -> Run:
     gradients, x = np.asarray(gradients, np.float64), np.array(start, np.float64)
     steps = np.reshape(learning_rate, (-1, 1)) * gradients
@@ -98,6 +103,9 @@ def _descend(
             failures += 1
         else:
             x = projected
+        if t >= 4 and time.perf_counter() - ready > limit:
+            gradients, iterates = gradients[: t + 1], iterates[: t + 1]
+            break
     seconds = time.perf_counter() - ready
     return Run(iterates, np.sum(gradients * iterates, axis=1), seconds, ready - began, failures)
 
