@@ -49,7 +49,7 @@ class Budget(NamedTuple):
     fixed: int = 3000
     noisy: int = 1000
     seconds: float = 5.0
-    periods: tuple[int, ...] = (10**3, 10**4, 10**5)
+    periods: tuple[int, ...] = (2_500, 25_000, 250_000)
 
 
 class Built(NamedTuple):
@@ -267,7 +267,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--seconds", type=float, default=5.0, help="when a run may end early")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    budget = Budget(CHUNK, CHUNK, 0.1, (100,)) if args.smoke else Budget(seconds=args.seconds)
+    budget = Budget(CHUNK, CHUNK, 0.1, (250,)) if args.smoke else Budget(seconds=args.seconds)
     parts, size = args.only.split(","), 12 if args.smoke else 50
     generated = {"grid": sparse_sets.grid(size, size), "plan": sparse_sets.plan(size * size)}
     names = sparse_sets.names(args.data) if args.data else list(generated)

@@ -66,7 +66,7 @@ def grid(rows: int, columns: int) -> Problem:
     return _route(edges, cost, np.ones(len(edges)), nodes.size - 1)
 
 
-def plan(periods: int, products: int = 5) -> Problem:
+def plan(periods: int, products: int = 2) -> Problem:
     """What to make and what to stock of each product in each period, on one shared machine."""
     rng, count = np.random.default_rng(0), periods * products
     identity = sparse.eye_array(count)

@@ -19,7 +19,7 @@ from jbarons._barriers.sparse.form import Sparse
 from jbarons._compat import enable_x64
 from tests.support import follow, play, repeat, wide
 
-PLAN, GRID = plan(60), grid(12, 12)
+PLAN, GRID = plan(60, 5), grid(12, 12)
 
 
 def regression(rows=450, features=3):
@@ -181,7 +181,7 @@ def test_a_cut_that_cannot_carry_the_flow_is_found():
 
 @pytest.mark.parametrize("periods", [3, 60])
 def test_other_numbers_give_the_same_structure(periods):
-    problem, rng = plan(periods), np.random.default_rng(0)
+    problem, rng = plan(periods, 5), np.random.default_rng(0)
     A_ub, b_ub, A_eq, b_eq, lower, upper = problem.constraints
     other = A_ub.multiply(rng.uniform(0.5, 1, upper.size)), 1.1 * b_ub, A_eq, 0.9 * b_eq
     first = problem.build()

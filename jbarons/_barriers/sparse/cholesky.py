@@ -16,12 +16,13 @@ from jax.scipy.linalg import solve_triangular
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
-from jbarons._compat import while_loop
+from jbarons._compat import vary_like, while_loop
 
 # The workspace starts with three constants. Updates that only pad a chunk go to the first.
 ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
 _ATTEMPTS = 5
 _SHIFT_GROWTH = 16.0
+_LEAST_BLOCK = 160  # Narrower blocks of a triangle are not worth a kernel of their own.
 
 
 class Stage(NamedTuple):
@@ -84,16 +85,15 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
     def attempt(carry: tuple) -> tuple:
         _, _, tries = carry
         boost = _SHIFT_GROWTH**tries
-        work = jnp.pad(known[:, None], ((0, corner + top * top - first), (0, 1)))
-        work = scatter(work, pivots, jnp.stack([squares[0], squares[1] + boost * shift], axis=1))
-        work = jax.lax.scan(_update, work, schedule.updates)[0]
-        values = work[:corner, 0] + work[:corner, 1]
+        high = scatter(jnp.pad(known, (0, corner + top * top - first)), pivots, squares[0])
+        rest = scatter(jnp.zeros_like(high), pivots, squares[1] + boost * shift)
+        work = jax.lax.scan(_update, vary_like((high, rest), inputs), schedule.updates)[0]
+        values = work[0][:corner] + work[1][:corner]
         own = values[first : first + low]
         multipliers = tuple(
             -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
         )
-        square = work[corner:].T.reshape(2, top, top)
-        dense = _invert_top(square + jnp.tril(square, -1).mT, boost)
+        dense = _invert_top(*(part[corner:].reshape(top, top) for part in work), boost)
         sound = jnp.all(own > boost * shift / 2) & jnp.all(jnp.isfinite(dense))
         return Inverse(multipliers, jax.lax.rsqrt(own), dense), sound, tries + 1
 
@@ -107,35 +107,49 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
     return while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start, inputs)[0]
 
 
-def _update(work: jax.Array, chunk: jax.Array) -> tuple[jax.Array, None]:
-    terms = extended.eliminated(*(tuple(gather(work, index).T) for index in chunk[1:]))
-    return scatter(work, chunk[0], -jnp.stack(terms, axis=1)), None
+def _update(work: extended.Pair, chunk: jax.Array) -> tuple[extended.Pair, None]:
+    high, low = work
+    terms = extended.eliminated(*((gather(high, index), gather(low, index)) for index in chunk[1:]))
+    return (scatter(high, chunk[0], -terms[0]), scatter(low, chunk[0], -terms[1])), None
 
 
-def _invert_top(matrix: jax.Array, boost: jax.Array) -> jax.Array:
-    """The inverse of a Cholesky factor of matrix[0] + matrix[1].
+def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array) -> jax.Array:
+    """The inverse of a Cholesky factor of the matrix whose lower triangle is high + low.
 
     Where a pivot is too small to trust, what the factor has missed is found in extended precision.
     Seen through that factor the matrix is well conditioned, and is factored once more.
     """
-    eps, info = epsilon(matrix), jnp.finfo(matrix.dtype)
-    identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
-    unit = jax.lax.reduce_precision(jax.lax.rsqrt(jnp.diag(matrix.sum(axis=0))), info.nexp, 0) / 2
-    high, low = matrix * unit * unit[:, None]
+    eps, info = epsilon(high), jnp.finfo(high.dtype)
+    identity = jnp.eye(len(high), dtype=high.dtype)
+    diagonal = jnp.diag(high) + jnp.diag(low)
+    unit = jax.lax.reduce_precision(jax.lax.rsqrt(diagonal), info.nexp, 0) / 2
     shift = 4 * eps * boost**0.5
-    lower = jax.lax.linalg.cholesky(high + low + shift * identity, symmetrize_input=False)
-    inverse = solve_triangular(lower, identity, lower=True)
+    scaled = (high + low) * unit * unit[:, None]
+    lower = jax.lax.linalg.cholesky(scaled + shift * identity, symmetrize_input=False)
+    inverse = _invert_triangle(lower)
 
     def correct() -> jax.Array:
         coarse, fine = extended.on_grid(lower, 2.0 ** -(info.nmant // 2 + 1))
         cross = dot(fine, (coarse + fine / 2).T)
-        missed = (high - dot(coarse, coarse.T)) + (low - cross - cross.T)
+        head, tail = ((part + jnp.tril(part, -1).T) * unit * unit[:, None] for part in (high, low))
+        missed = (head - dot(coarse, coarse.T)) + (tail - cross - cross.T)
         seen = dot(dot(inverse, missed), inverse.T) + (1 + eps**0.5 / 8 * boost) * identity
         return solve_triangular(jnp.linalg.cholesky(seen), inverse, lower=True)
 
     # A row's squared length is at most the inverse of the least eigenvalue, and seldom far less.
     doubtful = shift * jnp.max(jnp.sum(inverse**2, axis=1)) > 1e-3
     return jax.lax.cond(doubtful, correct, lambda: inverse) * unit
+
+
+def _invert_triangle(lower: jax.Array) -> jax.Array:
+    """Blocks of columns skip the zeros above them, which halves the work."""
+    size, blocks = len(lower), []
+    width = max(_LEAST_BLOCK, -(-size // 4))
+    for start in range(0, size, width):
+        units = jnp.eye(size - start, min(width, size - start), dtype=lower.dtype)
+        block = solve_triangular(lower[start:, start:], units, lower=True)
+        blocks.append(jnp.pad(block, ((start, 0), (0, 0))))
+    return jnp.concatenate(blocks, axis=1)
 
 
 def forward(schedule: Schedule, inverse: Inverse, v: jax.Array) -> jax.Array:

@@ -140,10 +140,14 @@ def _chunks(levels: list[np.ndarray]) -> np.ndarray:
     """Pads each level's updates to whole chunks, by an eighth of all of them or so."""
     sizes = np.array([level.shape[1] for level in levels])
     length = int(np.clip(sizes.mean() / 4, 64, 4096)) // 64 * 64
-    starts = np.append(0, np.cumsum(-(-sizes // length) * length))
-    updates = np.empty((4, starts[-1]), np.int32)
-    updates[:] = [[ZERO], [ZERO], [ZERO], [ONE]]
-    for start, level in zip(starts, levels, strict=False):
-        updates[:, start : start + level.shape[1]] = level
-    levels.clear()
-    return np.ascontiguousarray(updates.reshape(4, -1, length).transpose(1, 0, 2))
+    counts = -(-sizes // length)
+    updates = np.empty((counts.sum(), 4, length), np.int32)
+    for end, count in zip(np.cumsum(counts), counts, strict=True):
+        level = levels.pop(0)  # Each is freed once it is copied.
+        whole, rest = divmod(level.shape[1], length)
+        own = updates[end - count : end].transpose(1, 0, 2)
+        own[:, :whole] = level[:, : whole * length].reshape(4, whole, length)
+        if rest:
+            own[:, -1] = [[ZERO], [ZERO], [ZERO], [ONE]]
+            own[:, -1, :rest] = level[:, -rest:]
+    return updates

@@ -15,6 +15,7 @@ from jbarons._domains.stages.scaling import times_rows, typical_sizes
 from jbarons._domains.system import LinearSystem, unconstrained
 
 TOLERANCE = 1e-9  # The least share of its terms by which a row must fail to count as broken.
+_OWN_ROUNDING = 2e-6  # The share of that which float64's own arithmetic leaves: ten epsilons.
 _DEPENDENT = 1e-10  # A row of length 1 that is this close to the others' span lies in it.
 _RANK_SHIFT = 30 * LEAST_SHIFT  # Enough for a dependent row's pivot to stand out from rounding.
 _SETTLED = 1e-12  # A unit vector that is this close to the rows' span lies in it.
@@ -69,8 +70,11 @@ def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precis
         terms = abs(matrix) @ np.abs(solution)
         errors = 2 * max(precision) * given + 2 * precision.matrix * terms
         noise = TOLERANCE * (given + terms + 1e-4 * np.abs(solution).max())
-        change = _reconcile(matrix, side, basis, errors + 1e-6 * noise)
-        solution = basis.shortest(side + change)
+        own = _OWN_ROUNDING * noise
+        conflict = np.abs(matrix @ solution - side)[~basis.independent]
+        if np.any(conflict > own[~basis.independent]):
+            change = _reconcile(matrix, side, basis, errors + own)
+            solution = basis.shortest(side + change)
         if np.any(np.abs(matrix @ solution - side) > errors + noise):
             raise EmptySetError
     solution = np.where(np.abs(solution) < 1e-13 * np.abs(solution).max(), 0, solution)
@@ -103,7 +107,7 @@ def _reconcile(
 
     found = conflict(side)
     size = np.abs(found).max()
-    if np.all(np.abs(found) <= errors[~basis.independent] / 1e3):
+    if not size:
         return np.zeros_like(side)
     # Least squares, and then one of Lawson's steps towards the least largest share.
     relative = errors / errors.max()
