@@ -1,24 +1,13 @@
 """Tells candles (open, high, low and close) and volumes from assets, by their values alone."""
 
 from itertools import permutations
-from typing import NamedTuple
 
 import numpy as np
 
-_NEIGHBOURS = 8  # A candle's columns are this near each other when sorted by level.
+_NEIGHBOURS = 20  # A candle's columns are this near each other when sorted by level.
 _FAULTY = 0.1  # The share of rows that may break a bound, as in vendors' exchange rates.
 _WIDEST = 15  # The range from low to high, in mean moves. A random walk's is 2.
 _ERRATIC = 0.1  # A mean move in logarithm that volumes exceed, and prices seldom do.
-
-
-class Candle(NamedTuple):
-    """Columns of which one bounds the others from above, and one from below."""
-
-    high: int
-    low: int
-    inner: list[int]
-    close: int | None  # None where it cannot be told from the open.
-    sure: bool
 
 
 def moves(logs: np.ndarray) -> np.ndarray:
@@ -32,8 +21,11 @@ def erratic(logs: np.ndarray) -> np.ndarray:
     return size > max(_ERRATIC, 5 * size.min(initial=np.inf, where=size > 0))
 
 
-def find_candles(logs: np.ndarray) -> list[Candle]:
-    """Returns the candles, if they are much of the table: among many assets some fit by chance."""
+def find_candles(logs: np.ndarray, doubtful: bool) -> list[tuple]:
+    """Returns each candle's high, low, inner columns, close if it can be told, and if it is sure.
+
+    None is sure unless they are much of the table, because among many assets some fit by chance.
+    """
     size, jumps, order = moves(logs), erratic(logs), np.argsort(_mean(logs))
     under: dict[int, dict[int, float]] = {}
     for rank, high in enumerate(order):
@@ -53,10 +45,13 @@ def find_candles(logs: np.ndarray) -> list[Candle]:
     for _, width, high, low, inner in sorted(found):
         if taken.isdisjoint([high, low, *inner]):
             close, signs = _judge(logs, high, low, inner, width)
-            if signs + volume > 1:  # Assets seldom show two signs, and candles seldom only two.
-                candles.append(Candle(high, low, inner, close, signs + volume > 2))
+            if signs + volume >= 3 - doubtful:  # Assets seldom show two, and candles only two.
+                candles.append(((high, low, inner, close), signs + volume))
                 taken.update([high, low, *inner])
-    return sorted(candles) if 3 * len(taken) > (~jumps & (size > 0)).sum() else []
+    rest = (~jumps & (size > 0)).sum() - len(taken)  # Further fields, as many for each, or assets.
+    if 2 * len(taken) > max(rest, 0) and (rest < 3 or rest % len(candles) == 0):
+        return sorted((*candle, signs > 2) for candle, signs in candles)
+    return [(*candle, False) for candle, signs in candles if doubtful and signs > 3]
 
 
 def twins(logs: np.ndarray) -> bool:
@@ -64,21 +59,8 @@ def twins(logs: np.ndarray) -> bool:
     return bool((moves(np.diff(logs)) < moves(logs)[1:] / 5).any())
 
 
-def adjusted(logs: np.ndarray, candle: Candle, close: int) -> int:
-    """Returns a column that ends at the close and moves with it but for dividends, or the close."""
-    rows, slack = np.flatnonzero(~np.isnan(logs[:, close])), moves(logs[:, close]) / 20
-    for column in np.flatnonzero(np.abs(logs[rows[-1]] - logs[rows[-1], close]) < slack):
-        ratio = logs[rows, column] - logs[rows, close]
-        steady = (np.abs(np.diff(ratio)) < slack).mean() > 0.8
-        if steady and _mean(ratio) < -slack and column != candle.low:
-            return int(column)
-    return close
-
-
-def _judge(
-    logs: np.ndarray, high: int, low: int, inner: list[int], width: float
-) -> tuple[int | None, int]:
-    """Returns the close, and how many signs of a candle the columns show."""
+def _judge(logs: np.ndarray, high: int, low: int, inner: list[int], width: float) -> tuple:
+    """Returns the close or None, and how many signs of a candle the columns show."""
     rows = int((~np.isnan(logs[:, high])).sum())
     # An open is nearer to the close before it than a close is to the open before it.
     gaps = {(a, b): _mean(np.abs(logs[1:, a] - logs[:-1, b])) for a, b in permutations(inner, 2)}
@@ -90,7 +72,8 @@ def _judge(
     doubted = [last, first] == usual and lead > 2 / np.sqrt(rows)
     body = logs[:, first] - logs[:, last]
     crosses = (body[1:] * body[:-1] < 0).sum() >= max(4, rows / 5)
-    touches = (logs[1:, inner, None] == logs[1:, None, [high, low]]).sum() >= max(2, rows / 50)
+    ties = max(1, rows / 50, (np.diff(logs[:, inner], axis=0) == 0).sum())  # Those of rounding.
+    touches = (logs[1:, inner, None] == logs[1:, None, [high, low]]).sum() > ties
     # Assets that start level drift three times as far apart, and their gaps last from row to row.
     wicks = logs[:, [high, low]] - logs[:, [last]]
     fresh = moves(wicks).sum() > _mean(np.abs(wicks - _mean(wicks))).sum()

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jbarons.readers._dates import is_date
 from jbarons.readers._options import Options
 
 # A record for each cell, so that a slice of a table takes along all that is known of it.
@@ -16,6 +15,7 @@ _RECORD = [
     ("name", object),  # Its column's, once that is known.
     *((reading, float) for reading in ("point", "comma")),  # Its value by each decimal mark.
     *((fact, bool) for fact in ("number", "whole", "percent", "date", "text")),
+    ("local", bool),  # Whether its file's separator is one that goes with decimal commas.
     *((place, np.int32) for place in ("row", "column", "width")),  # Width: its line's cells.
 ]
 
@@ -29,23 +29,27 @@ CURRENCY = (
 )
 _NUMBER = re.compile(
     rf"(?P<sign>[-+]?) ?(?:{CURRENCY} ?(?P<inner>[-+]?))?"
-    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<exponent>[eE][-+]?\d+)?(?P<after>-?)"
+    r"(?P<digits>[.,]?\d(?:[\d.,' ]*\d)?\.?)(?P<power>(?:[eE][-+]?\d+)?)(?P<after>-?)"
     rf" ?(?:(?P<percent>%)|{CURRENCY})?"
 )
 # Groups of two before the last are the Indian style, 1,23,456.
-_DIGITS = {
-    point: re.compile(rf"(?:\d*|[1-9]\d{{0,2}}(?:[{group}' ]\d{{2,3}})*[{group}' ]\d{{3}})"
-                      rf"(?:[{point}]\d*)?")
-    for point, group in (".,", ",.")
-}  # fmt: skip
-# Most cells: they are no date, and have no mark that could group thousands.
-_PLAIN = re.compile(r"-?\d+\.(?:\d\d?|\d{4,})")
+_DIGITS = re.compile(r"(?:\d*|[1-9]\d{0,2}(?:[,' ]\d{2,3})*[,' ]\d{3})(?:\.\d*)?")
+# Most cells. The group is a number whose point may also part thousands.
+_PLAIN = re.compile(r"-?(?:([1-9]\d{0,2}\.\d{3})|\d+\.\d+)")
 _LOOKALIKES = str.maketrans("−–－’．，％\u00a0\u202f\u2009", "---'.,%   ")
+_TIME = r"(?:(?:T|,? +)(?P<time>\d{1,2}:?\d\d.*))?"
+NUMERIC_DATE = re.compile(r"(\d{1,4})[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,4})[.日]?" + _TIME)
+COMPACT_DATE = re.compile(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])" + _TIME)
+_PERIOD = re.compile(r"\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}-?Q[1-4]")
+_NAMES = "january february march april may june july august september october november december"
+_MONTH = "|".join(f"{name[:3]}({name[3:]})?" for name in _NAMES.split()) + "|sept"
+_WEEKDAY = r"(?:[a-z]+day|[a-z]{3}),? "
+_WORDED = re.compile(rf"(?i)({_WEEKDAY})?(\d{{1,4}}(st|nd|rd|th)?[-/. ]*)?({_MONTH})[-/., ]*\d.*")
 
 
 def as_grid(cells: np.ndarray, header_rows: int = 0, index_columns: int = 0) -> Grid:
     """Reads each cell. Rows and columns count from 1, after a DataFrame's labels."""
-    records = ((cell, "", *_facts(cell), 0, 0, 0) for cell in cells.flat)
+    records = ((cell, "", *_facts(cell), False, 0, 0, 0) for cell in cells.flat)
     grid = np.fromiter(records, _RECORD, cells.size).reshape(cells.shape).view(np.recarray)
     grid.row = np.arange(len(grid))[:, None] + 1 - header_rows
     grid.column = np.arange(grid.shape[1]) + 1 - index_columns
@@ -65,10 +69,10 @@ def refuse(grid: Grid, faulty: np.ndarray, fault: str) -> None:
         raise ValueError(f"row {record.row}{column}: {fault.format(shown)}")
 
 
-def parse_numbers(grid: Grid, separator: str | None, options: Options) -> np.ndarray:
+def parse_numbers(grid: Grid, options: Options) -> np.ndarray:
     """Returns the cells as floats, with NaN for those that are missing."""
     unclear = grid.number & (grid.point != grid.comma)
-    decimal = options.decimal or _decimal_mark(grid, unclear, options.kind, separator)
+    decimal = options.decimal or _decimal_mark(grid, unclear, options.kind)
     values = grid.point if decimal == "." else grid.comma
     other = grid.text | (grid.date & ~grid.number) | np.isinf(values)
     refuse(grid, other, "{} is not a finite number; correct it or leave the cell empty")
@@ -85,28 +89,37 @@ def parse_numbers(grid: Grid, separator: str | None, options: Options) -> np.nda
 def _facts(cell: str | float) -> tuple[float, float, bool, bool, bool, bool, bool]:
     if not isinstance(cell, str):
         whole = cell.is_integer() and 0 <= cell < 1e19
-        return cell, cell, True, whole, False, whole and is_date(f"{cell:.0f}"), False
-    if _PLAIN.fullmatch(cell):
-        return float(cell), nan, True, False, False, False, False
+        return cell, cell, True, whole, False, whole and _is_date(f"{cell:.0f}"), False
+    if plain := _PLAIN.fullmatch(cell):
+        grouped = float(cell.replace(".", "")) if plain[1] else nan
+        return float(cell), grouped, True, False, False, False, False
     if cell.isdecimal():
-        return float(cell), float(cell), True, len(cell) < 20, False, is_date(cell), False
+        return float(cell), float(cell), True, len(cell) < 20, False, _is_date(cell), False
     text = re.sub(r"^\((.*)\)$", r"-\1", cell.translate(_LOOKALIKES).removeprefix("'"))
     match = _NUMBER.fullmatch(text) if len(text) < 400 else None
-    point, comma = (_value(match, "."), _value(match, ",")) if match else (nan, nan)
-    number, date = point == point or comma == comma, is_date(cell)
+    point, comma = (_value(match, ".,"), _value(match, ",.")) if match else (nan, nan)
+    number, date = point == point or comma == comma, _is_date(cell)
     other = not (number or date or _MISSING.fullmatch(cell))
     return point, comma, number, False, number and text.endswith("%"), date, other
 
 
-def _value(match: re.Match[str], decimal: str) -> float:
-    if not _DIGITS[decimal].fullmatch(match["digits"]):
+def _is_date(text: str) -> bool:
+    """Whether a cell is spelled like a date. It may still name a day that does not exist."""
+    text = " ".join(text.removeprefix("'").split())
+    if match := NUMERIC_DATE.fullmatch(text):
+        return len(match[1]) == 4 or len(match[3]) in (2, 4)
+    return len(text) < 100 and any(f.fullmatch(text) for f in (COMPACT_DATE, _PERIOD, _WORDED))
+
+
+def _value(match: re.Match[str], marks: str) -> float:
+    """Reads a number whose marks for decimals and for thousands are ``marks``."""
+    if not _DIGITS.fullmatch(digits := match["digits"].translate(str.maketrans(marks, ".,"))):
         return nan
-    digits = re.sub(rf"[^\d{decimal}]", "", match["digits"]).replace(",", ".")
-    value = float(digits + (match["exponent"] or "")) / (100 if match["percent"] else 1)
+    value = float(re.sub("[,' ]", "", digits) + match["power"]) / (100 if match["percent"] else 1)
     return -value if "-" in (match["sign"], match["inner"], match["after"]) else value
 
 
-def _decimal_mark(grid: Grid, unclear: np.ndarray, kind: str, separator: str | None) -> str:
+def _decimal_mark(grid: Grid, unclear: np.ndarray, kind: str) -> str:
     """Finds the decimal mark from cells that read one way only, unlike 1,234."""
     commas = np.isnan(grid.point)[unclear & (np.isnan(grid.point) | np.isnan(grid.comma))]
     if commas.size:
@@ -115,6 +128,6 @@ def _decimal_mark(grid: Grid, unclear: np.ndarray, kind: str, separator: str | N
     # Relatives and returns are not in the thousands, and prices that all have the mark give the
     # same relatives either way.
     safe = kind != "prices" or (unclear == grid.number)[:, unclear.any(axis=0)].all()
-    if len(marks) > 1 or not (safe or (marks == {"."} and separator in (",", " ", None))):
+    if len(marks) > 1 or not (safe or (marks == {"."} and not grid.local.any())):
         refuse(grid, unclear, "{} may have a decimal or a thousands mark; pass --decimal . or ,")
     return min(marks, default=".")

@@ -1,7 +1,6 @@
 """Sorts a table's columns into time, ids of assets, other labels and values."""
 
 import re
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +9,9 @@ from jbarons.readers import _dates
 from jbarons.readers._cells import Grid, refuse, rough_values
 from jbarons.readers._layout import Layout, spelled
 from jbarons.readers._options import Options
-from jbarons.readers._text import listed
 
-_DATE_NAME = re.compile(
-    r"(.*[ _])?dates?|date[ _]?time|time[ _]?(stamp)?|(open|close)[ _]time"
-    r"|datum|fecha|дата|日期|日付"
-)
+_DATE_WORDS = "datum|fecha|дата|日期|日付"
+_DATE_NAME = re.compile(rf"(.*[ _])?dates?|(date|open|close|)[ _]?time[ _]?(stamp)?|{_DATE_WORDS}")
 _PERIOD_NAME = re.compile(r"day|week|month|year|period|round|step|t|tag|jahr|data")
 _CALENDAR = {"year": 365.25, "month": 365.25 / 12, "day": 365.25 / 372}  # In days, so as to sort.
 _COUNTER = re.compile(r"|#|index|idx|rows?|n[or]?\.?|obs|unnamed: \d+(_level_\d)?")
@@ -32,8 +28,7 @@ class Columns(NamedTuple):
 
     values: list[int]
     dates: np.ndarray | None
-    times: np.ndarray | None  # Sorts the rows: from the dates, or from numbered periods.
-    spacing: float | None  # The usual number of days from one time to the next.
+    times: np.ndarray | None  # In days, to sort the rows: from the dates or from numbered periods.
     ids: np.ndarray | None  # For a table with a row for each date and asset.
 
 
@@ -45,8 +40,7 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     labels = [name or f"column {place}" for name, place in zip(names, places, strict=True)]
     dates, wanted = None, {name.lower() for name in options.columns}
     if date_column is not None:
-        fault = partial(refuse, body[:, date_column])
-        dates = _dates.parse_dates(_date_cells(body, date_column), fault, options)
+        dates = _dates.parse_dates(body[:, date_column], _date_cells(body, date_column), options)
     body.name = labels
     values: list[int] = []
     dropped: dict[str, list[int]] = {}
@@ -84,8 +78,7 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     id_column = _id_column(layout, names, dates, values)
     values = [column for column in values if column != id_column]
     for reason, found in dropped.items():
-        if shown := [labels[column] for column in found if column != id_column]:
-            options.notes.append(f"dropped columns {reason}: {listed(shown)}")
+        options.note(f"dropped columns {reason}", [labels[k] for k in found if k != id_column])
     if not values:
         raise ValueError("found no column of numbers that is an asset; name one with --columns")
     for column in dropped.get("of further dates", []):
@@ -96,9 +89,7 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     ids = None if id_column is None else np.array(spelled(body[:, id_column]), "O")
     if id_column is not None:
         options.notes.append(f"a row for each date and asset, named by {labels[id_column]}")
-    times, in_days = _period_order(periods) if dates is None else (_dates.days(dates), True)
-    steps = np.diff(np.unique(times)) if times is not None and in_days else np.zeros(0)
-    return Columns(values, dates, times, float(np.median(steps)) if steps.size else None, ids)
+    return Columns(values, dates, _times(periods) if dates is None else _dates.days(dates), ids)
 
 
 def _id_column(layout: Layout, names: list, dates: np.ndarray | None, values: list) -> int | None:
@@ -121,17 +112,17 @@ def _id_column(layout: Layout, names: list, dates: np.ndarray | None, values: li
     return max(ranks, key=ranks.__getitem__, default=None)
 
 
-def _period_order(periods: dict[str, np.ndarray]) -> tuple[np.ndarray | None, bool]:
-    """Returns what sorts the rows, such as Round or Year and Month, and whether it is in days."""
+def _times(periods: dict[str, np.ndarray]) -> np.ndarray | None:
+    """Returns days from columns such as Year and Month. A round of no known length is a week."""
     parts = [periods[name] * days for name, days in _CALENDAR.items() if name in periods]
     if "year" in periods and len(parts) > 1 and len(set(times := np.sum(parts, 0))) == len(times):
-        return times, True
+        return times
     for name, values in periods.items():
         if _is_monotonic(values):
-            return values * _CALENDAR["year"], bool(values.min() >= 1800)
+            return values * _CALENDAR.get("year" if values.min() >= 1800 else name, 7)
         if name == "year" and values[0] > values[-1]:
             raise ValueError("the years fall but do not order the rows; put the oldest row first")
-    return None, False
+    return None
 
 
 def _date_cells(body: Grid, column: int) -> list[str]:

@@ -2,71 +2,49 @@
 
 import re
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, date, datetime, time, timedelta
 
 import numpy as np
 
 from jbarons._extras import require
+from jbarons.readers._cells import COMPACT_DATE, NUMERIC_DATE, Grid, refuse
 from jbarons.readers._options import Options
 
-_TIME = r"(?:(?:T|,? +)(?P<time>\d{1,2}:?\d\d.*))?"
-_NUMERIC = re.compile(r"(\d{1,4})[-/.年] ?(\d{1,2})[-/.月] ?(\d{1,4})[.日]?" + _TIME)
-_COMPACT = re.compile(r"(1[89]\d\d|20\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])" + _TIME)
-_PERIOD = re.compile(r"\d{4}[-/]\d\d?|\d\d?/\d{4}|\d{4}-?Q[1-4]")
-_MONTH = (
-    r"jan(?:uary)?|feb(?:ruary)?|mar(?:ch)?|apr(?:il)?|may|june?|july?|aug(?:ust)?"
-    r"|sep(?:t|tember)?|oct(?:ober)?|nov(?:ember)?|dec(?:ember)?"
-)
-_WORDED = re.compile(
-    rf"(?:[a-z]+day,? |[a-z]{{3}},? )?(?:\d{{1,4}}(?:st|nd|rd|th)?[-/. ]*)?"
-    rf"(?:{_MONTH})[-/., ]*\d.*",
-    re.IGNORECASE,
-)
 MONTHS = [100 * year + month for year in range(1800, 2101) for month in range(1, 13)]  # As YYYYMM.
 # The fewest and most days from row to row in daily, weekly, monthly and longer series.
 _SPACINGS = ((1, 1), (6, 8), (26, 35), (86, 96), (178, 187), (360, 371))
 
 
-def is_date(text: str) -> bool:
-    """Whether a cell is spelled like a date. It may still name a day that does not exist."""
-    text = " ".join(text.removeprefix("'").split())
-    if match := _NUMERIC.fullmatch(text):
-        return len(match[1]) == 4 or len(match[3]) in (2, 4)
-    return len(text) < 100 and any(form.fullmatch(text) for form in (_COMPACT, _PERIOD, _WORDED))
-
-
-def parse_dates(cells: list[str], refuse: Callable[..., None], options: Options) -> np.ndarray:
+def parse_dates(cells: Grid, spelled: list[str], options: Options) -> np.ndarray:
     """Reads a column of dates one way throughout: the way that its order and spacing favour."""
-    places, distinct = require("pandas", "Reading dates").factorize(np.array(cells, object))
-    texts = [text.removeprefix("'") for text in distinct]
-    triples = [m for text in texts if (m := _NUMERIC.fullmatch(text)) and len(m[1]) < 4]
+    known = np.where(cells.date, np.array([text.removeprefix("'") for text in spelled], "O"), "")
+    places, texts = require("pandas", "Reading dates").factorize(known)
+    triples = [m for text in texts if (m := NUMERIC_DATE.fullmatch(text)) and len(m[1]) < 4]
     ways = [True, False] if triples and options.dayfirst is None else [bool(options.dayfirst)]
-    readings = {way: np.array([_parse(text, way) for text in texts]) for way in ways}
+    readings = {way: np.array([text and _parse(text, way) for text in texts], "O") for way in ways}
     bad = min((~dates.astype(bool) for dates in readings.values()), key=np.sum)
-    flags = ", or check --dayfirst and --monthfirst" * bool(triples)
-    refuse(bad[places], "{} is not a date like the others; write YYYY-MM-DD or delete it" + flags)
+    remedy = "write YYYY-MM-DD" + ", or check --dayfirst and --monthfirst" * bool(triples)
+    refuse(cells, bad[places], "{} is not a date like the others; delete the row or " + remedy)
     valid = {way: dates for way, dates in readings.items() if dates.all()}
     chosen, reason = min(valid, key=lambda way: np.ptp(days(valid[way]))), ""
     if len(valid) == 2 and (differ := valid[True] != valid[False]).any():
         lead = np.subtract(_regularity(valid[True]), _regularity(valid[False]))
         orders = [np.argsort(days(dates)) for dates in valid.values()]
         if len({d.date() for d in valid[True]}) <= 2 and (orders[0] == orders[1]).all():
-            reason = ", though either reading gives this order"
+            reason = "; --dayfirst and --monthfirst give the rows this same order"
         elif lead.any() and lead.min() * lead.max() >= 0:
-            chosen, reason = lead.sum() > 0, ", by order and spacing"
+            chosen, reason = lead.sum() > 0, ", by order and spacing; see --dayfirst, --monthfirst"
         else:
-            refuse(differ[places], "{} reads day or month first; pass --dayfirst or --monthfirst")
+            refuse(cells, differ[places], "{} reads two ways; pass --dayfirst or --monthfirst")
     if any(len(m[3]) < 4 for m in triples) and not _regularity(valid[chosen])[0]:
-        refuse(places == 0, "dates like {} have short years and are out of order; write YYYY-MM-DD")
+        refuse(cells, places == 0, "dates like {} are out of order; write the years in full")
     if len(ways) == 2 and all(len(m[1]) == len(m[3]) == 2 for m in triples):
         other = np.array([_parse(f"{_full_year(m[1])}{m[0][2:]}", False) for m in triples])
         span = np.ptp(days(valid[chosen]))
         if other.all() and _regularity(other)[0] and np.ptp(days(other)) < span:
-            refuse(places == 0, "{} may start with the year; write YYYY-MM-DD" + flags)
+            refuse(cells, places == 0, "{} may start with the year; " + remedy)
     if triples:
-        reason += f"; see --{'month' if chosen else 'day'}first" * bool(reason)
         options.notes.append(f"dates read {'day' if chosen else 'month'} first{reason}")
     return valid[chosen][places]
 
@@ -116,9 +94,7 @@ def _full_year(digits: str) -> int:
 
 
 def _parse(text: str, dayfirst: bool) -> datetime | None:
-    if not is_date(text):
-        return None
-    if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
+    if match := NUMERIC_DATE.fullmatch(text) or COMPACT_DATE.fullmatch(text):
         year, month, day = match.group(1, 2, 3)
         if len(year) < 4:
             year, month, day = (day, month, year) if dayfirst else (day, year, month)

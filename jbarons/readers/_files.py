@@ -2,6 +2,7 @@
 
 import gzip
 import io
+import json
 import os
 import re
 import zipfile
@@ -59,15 +60,14 @@ def check_zip(content: bytes, expected: str) -> None:
 
 def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None]:
     r"""Returns the text with ``\n`` line ends, and the code page if one had to be guessed."""
-    encoding = encoding or _unicode_encoding(content)
-    guess = None if encoding else _code_page(content)
+    found = encoding or _encoding(content)
+    guess = None if encoding or found.startswith("utf") else found
     try:
-        text = content.decode(encoding or str(guess), "replace" if guess else "strict")
+        text = content.decode(found, "replace" if guess else "strict").rstrip("\x1a\0")
     except (LookupError, UnicodeError):
-        raise ValueError(f"the text is not valid {encoding!r}; check its --encoding") from None
-    text = text.rstrip("\x1a\0")
+        raise ValueError(f"not a text file in {found!r}; use UTF-8, or check --encoding") from None
     if "\0" in text:
-        raise ValueError("this is not a text file, or its --encoding must be named")
+        raise ValueError("this is not a text file; save it as UTF-8, or name its --encoding")
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n"), guess
 
 
@@ -76,22 +76,16 @@ def _check_size(size: int, limit: int, state: str = "") -> None:
         raise ValueError(f"the file is over the limit of {limit >> 20} MiB{state}; use part of it")
 
 
-def _unicode_encoding(content: bytes) -> str | None:
-    head = content[:4096]
-    if head.startswith((b"\xff\xfe", b"\xfe\xff", b"\0\0\xfe\xff")):  # A byte-order mark.
-        return "utf-32" if b"\0\0" in (head[:2], head[2:4]) else "utf-16"
+def _encoding(content: bytes) -> str:
+    head = content[:65536]
+    if (marked := json.detect_encoding(head)) != "utf-8":  # By a byte-order mark or zero bytes.
+        return marked
     if head.count(0) > len(head) / 4:
         return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     with suppress(UnicodeDecodeError):
         content.decode("utf-8")
         return "utf-8"
-    return "utf-8" if head.startswith(b"\xef\xbb\xbf") else None
-
-
-def _code_page(content: bytes) -> str:
-    # Latin scripts have isolated accents, which are too few for statistical detection.
-    head = content[:65536]
-    if not re.search(rb"[\x80-\xff]{4}", head):
+    if not re.search(rb"[\x80-\xff]{4}", head):  # Latin accents are too few for statistics.
         return "cp1252"
     words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", head))
     detector = require("charset_normalizer", "Reading a file that is not Unicode")

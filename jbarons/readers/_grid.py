@@ -22,8 +22,7 @@ MAX_CELLS = 25_000_000
 
 def from_memory(source: Any) -> Grid:
     """Loads a DataFrame, with its index as leading columns, or a 2-D array."""
-    if hasattr(source, "to_frame"):
-        source = source.to_frame()
+    source = source.to_frame() if hasattr(source, "to_frame") else source
     if not hasattr(source, "columns"):
         cells = source if isinstance(source, np.ndarray) else np.array(source, object)
         if cells.ndim != 2:
@@ -32,13 +31,12 @@ def from_memory(source: Any) -> Grid:
         check_cells(*cells.shape)
         return as_grid(_cells(np.array(cells, object)))
     check_cells(*source.shape)
-    pandas = require("pandas", "Reading a DataFrame")
-    if not isinstance(source, pandas.DataFrame):
+    if not isinstance(source, require("pandas", "Reading a DataFrame").DataFrame):
         raise ValueError("expected a pandas DataFrame; convert this table to one")
     labels = [name if isinstance(name, tuple) else (name,) for name in source.columns]
     depth = max(map(len, labels), default=1)
     index = source.index.to_frame(index=False)
-    if source.index.names == [None] and pandas.api.types.is_integer_dtype(source.index):
+    if source.index.names == [None] and source.index.inferred_type == "integer":
         index = index.iloc[:, : int(source.index.min() > 10**7)]  # Kept if it may hold dates.
     labels = [(name or "index",) for name in source.index.names][: index.shape[1]] + labels
     header = [[str(n[k]).strip() if k < len(n) else "" for n in labels] for k in range(depth)]
@@ -50,24 +48,20 @@ def from_memory(source: Any) -> Grid:
 def check_cells(rows: int, columns: int) -> None:
     """Refuses a table that is too large."""
     if rows * columns > MAX_CELLS:
-        fault = f"{rows} rows by {columns} columns is over the limit of {MAX_CELLS:,} cells"
-        raise ValueError(f"{fault}; use fewer rows or assets")
+        raise ValueError(f"{rows}×{columns} is over the limit of {MAX_CELLS:,} cells; use a part")
 
 
-def from_file(
-    path: _files.FilePath, encoding: str | None, options: Options
-) -> tuple[Iterable[tuple[str, Grid]], str | None]:
-    """Returns the sheets of a workbook or a text file, told apart by content, and the separator."""
+def from_file(path: _files.FilePath, encoding: str | None, options: Options) -> Iterable:
+    """Returns the title and grid of each sheet. A workbook is told from text by its content."""
     content = _files.read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise ValueError("this is an .xls or password-protected workbook; save it as .xlsx or CSV")
     if content.startswith(b"PK\x03\x04"):
-        return _from_workbook(content, options.table), None
+        return _from_workbook(content, options.table)
     text, guess = _files.decode(content, encoding)
     if guess:
         options.notes.append(f"not Unicode: read as {guess}; if names look wrong, pass --encoding")
-    separator = _separator(text, options.decimal)
-    return [("", _from_text(text, separator))], separator
+    return [("", _from_text(text, _separator(text, options.decimal)))]
 
 
 def _from_text(text: str, separator: str) -> Grid:
@@ -86,9 +80,9 @@ def _from_text(text: str, separator: str) -> Grid:
     if separator == " ":  # Spaces cannot show the empty corner above the dates.
         short = (np.diff(widths, append=0) == 1) & (widths + 1 == np.median(widths))
         short[short] = [not cell[:1].isdigit() for cell in cells[short, 0]]
-        cells[short] = np.roll(cells[short], 1, axis=1)
+        cells[short] = np.insert(cells[short, :-1], 0, "#", axis=1)
     grid = as_grid(cells)
-    grid.width = widths[:, None]
+    grid.width, grid.local = widths[:, None], separator not in ", "
     return grid
 
 

@@ -13,7 +13,7 @@ _FAULT = re.compile(r'name ".*is not defined|duplicate nonzero|same name|left-ha
 # A name is hidden from HiGHS's tokenizer in private-use characters, and restored in messages.
 _HIDE = {code: 0xE000 + code for code in range(0x20, 0x7F)}
 _END = {"LP": r"(?im)(^|\s)end[ \t]*(\\.*)?$", "MPS": r"(?im)^[ \t]*ENDATA"}
-_SENSE = re.compile(r"(?im)^OBJSENSE\s+(?:\*.*\s+)*(MAX|MIN)\w*[ \t]*\n")
+_SENSE = re.compile(r"(?im)^OBJSENSE\s++(?:\*.*+\s++)*+(MAX|MIN)\w*[ \t]*\n")
 _OPTIONAL_ROWS = re.compile(r"(?im)^ *(lazy constraints|user cuts|lazycons|usercuts)[ \d]*$")
 _NOT_LINEAR = re.compile(r"(?im)^(?:m\w+ )?(multi-objectives|general constraints|pwlobj) *$")
 _NAME = r"[^\s\[\]<>=:+*^\\-]"
@@ -43,10 +43,8 @@ def read_model(text: str, form: str) -> tuple[Any, list[str]]:
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
         highs.setOptionValue("small_matrix_value", 1e-12)
-        try:
-            failed = highs.readModel(str(copy)).name == "kError"
-        finally:
-            highs.setOptionValue("log_file", "")
+        failed = highs.readModel(str(copy)).name == "kError"
+        highs.setOptionValue("log_file", "")
         report = log.read_text("utf-8", "replace").replace(str(copy), "the file")
     report = report.translate({hidden: code for code, hidden in _HIDE.items()})
     report = re.sub(r"\n *--> the file:(\d+):\d+", r" in line \1", report)

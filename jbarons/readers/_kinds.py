@@ -1,12 +1,12 @@
 """What the numbers mean: prices, relatives or returns, fractions or per cent, or no value."""
 
 import re
+from typing import Any
 
 import numpy as np
 
 from jbarons.readers._cells import Grid, parse_numbers, refuse
 from jbarons.readers._options import Options
-from jbarons.readers._text import listed
 
 _CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -999999]
 _CRSP_FIELDS = {"PRC", "ALTPRC", "RET", "RETX", "DLRET"}
@@ -14,18 +14,16 @@ _CRSP_CODES = [-44, -55, -66, -77, -88]
 _SAYS_PERCENT = re.compile(r"(?i)[(\[]%[)\]]|\bin %|\bper ?cent\b|[^\d ] ?%$|pct$")
 
 
-def read_values(
-    cells: Grid, separator: str | None, header: list[str], days: float | None, options: Options
-) -> np.ndarray:
-    """Returns values that the kind allows, and NaN for gaps. The rows are ``days`` apart."""
+def read_values(cells: Grid, header: list[str], times: Any, options: Options) -> np.ndarray:
+    """Returns values that the kind allows, and NaN for gaps. ``times`` are in days, or None."""
     kind, notes = options.kind, options.notes
     crsp = cells.shape[1] == 1 and not _CRSP_FIELDS.isdisjoint(map(str.upper, header))
     lettered = crsp and (cells.cell == "B") | (cells.cell == "C")
     cells.text &= np.logical_not(lettered)
-    values = parse_numbers(cells, separator, options)
-    if (coded := lettered | np.isin(values, _CODES + _CRSP_CODES * crsp)).any():
-        notes.append(f"codes read as missing: {listed(dict.fromkeys(cells.cell[coded]))}")
-        values = np.where(coded, np.nan, values)
+    values = parse_numbers(cells, options)
+    coded = lettered | np.isin(values, _CODES + _CRSP_CODES * crsp)
+    options.note("codes read as missing", dict.fromkeys(cells.cell[coded]))
+    values = np.where(coded, np.nan, values)
     if crsp and kind == "prices" and (values <= 0).any():
         notes.append("as in CRSP, a negative price is a midpoint, and 0 is missing")
         values = np.where(values == 0, np.nan, np.abs(values))
@@ -34,32 +32,33 @@ def read_values(
         notes.append("values with a % sign divided by 100")
     percent = options.percent
     if percent is None and kind == "returns":
-        percent = _in_percent(np.where(cells.percent, np.nan, values), days, header, options)
+        percent = _in_percent(np.where(cells.percent, np.nan, values), times, header, options)
     elif percent is not None:
         notes.append(f"values read as {'per cent' if percent else 'fractions'}")
     values = np.where(cells.percent, values, values / 100) if percent else values
     if kind == "returns":
         refuse(cells, values < -1, "{} is a loss of over 100%; correct it, or pass --percent")
-    elif (values < 0).any():
-        many = (values < 0).sum() > max(1, 0.1 * np.isfinite(values).sum())
-        if many or np.nanmedian(np.abs(values)) < 0.5:
-            refuse(cells, values < 0, "{} is negative, as returns are; pass --kind returns")
-        refuse(cells, values < 0, "{} is negative; correct it or leave the cell empty")
+    else:
+        refuse(cells, values < 0, "{} is negative; correct or clear it, or pass --kind returns")
     return values
 
 
 def check_resemblance(values: np.ndarray, kind: str) -> None:
     """Refuses values that are possible for this kind but look like another."""
     series = [column[~np.isnan(column)] for column in values.T]
-    present = np.concatenate(series)
+    present, logs = np.concatenate(series), [np.log(column[column > 0]) for column in series]
+    logs = [column for column in logs if column.size > 1 and np.ptp(column) > 0]  # Those that move.
     if kind == "prices":
-        other = "relatives" if _like_relatives(series) else "returns" * _like_gains(series)
+        # Returns with no loss among them are small, and jump by large factors.
+        jumps = np.abs(np.concatenate([np.diff(column) for column in logs] or [[0]]))
+        gains = bool(present.max() <= 0.2 and np.median(jumps) > 0.4)
+        other = "relatives" if _like_relatives(logs) else "returns" * gains
     elif kind == "relatives":
         small = bool(present.size > 2 and 0 < present.max() <= 0.2)
-        other = "prices" if _like_prices(series) else "returns" * small
+        other = "prices" if _like_prices(series, logs) else "returns" * small
     else:
         large = bool(present.size > 2 and present.min() >= 0 and np.median(present) > 0.5)
-        priced = (large or present.min() > 0) and _like_prices(series)
+        priced = (large or present.min() > 0) and _like_prices(series, logs)
         other = "prices" if priced else "relatives" * large
     if other:
         remedy = f"pass --kind {other}, or {'--percent or ' * (kind == 'returns')}--no-kind-check"
@@ -68,7 +67,7 @@ def check_resemblance(values: np.ndarray, kind: str) -> None:
 
 def to_relatives(values: np.ndarray, cells: Grid, assets: list, options: Options) -> np.ndarray:
     """Returns finite relatives. An asset is cash, with relative 1, while it has no value."""
-    kind, notes, known = options.kind, options.notes, ~np.isnan(values)
+    kind, known = options.kind, ~np.isnan(values)
     started = np.logical_or.accumulate(known)
     continues = np.logical_or.accumulate(known[::-1])[::-1]
     gap = "with the whole move at the next price" if kind == "prices" else "in each"
@@ -78,8 +77,7 @@ def to_relatives(values: np.ndarray, cells: Grid, assets: list, options: Options
         (started & continues & ~known, f"gaps, held as cash {gap}"),
         ((values == 0) & (kind == "prices"), "fell to 0, a total loss, and held as cash from then"),
     ):
-        if found := [assets[k] for k in np.flatnonzero(mask.any(axis=0))]:
-            notes.append(f"{rule}: {listed(found)}")
+        options.note(rule, [assets[k] for k in np.flatnonzero(mask.any(axis=0))])
     if kind != "prices":
         return np.where(known, values + (kind == "returns"), 1.0)
 
@@ -94,12 +92,12 @@ def to_relatives(values: np.ndarray, cells: Grid, assets: list, options: Options
     return relatives
 
 
-def _in_percent(returns: np.ndarray, days: float | None, header: list, options: Options) -> bool:
+def _in_percent(returns: np.ndarray, times: Any, header: list[str], options: Options) -> bool:
     """Whether returns with no % sign are in per cent. Where they could be either, it asks."""
-    series = [c[np.abs(c) > 0] for c in returns.T if (np.abs(c) > 0).any()]
-    if not series:
+    if not (series := [c[np.abs(c) > 0] for c in returns.T if (np.abs(c) > 0).any()]):
         return False
-    pooled, days = np.concatenate(series), max(days or 7, 1)
+    steps = np.diff(np.unique([] if times is None else times))
+    pooled, days = np.concatenate(series), max(np.median(steps), 1) if steps.size else 7
     size = np.mean([np.median(np.abs(column)) for column in series])
     if (pooled < -1).sum() >= max(3, pooled.size / 100):
         options.notes.append("returns read as per cent, as many are below -1; see --fractions")
@@ -122,19 +120,12 @@ def _in_percent(returns: np.ndarray, days: float | None, header: list, options: 
     return False
 
 
-def _moving_logs(series: list[np.ndarray]) -> list[np.ndarray]:
-    logs = (np.log(column[column > 0]) for column in series)
-    return [column for column in logs if column.size > 1 and np.ptp(column) > 0]
-
-
-def _like_relatives(series: list[np.ndarray]) -> bool:
+def _like_relatives(logs: list[np.ndarray]) -> bool:
     """Relatives scatter around 1 afresh on each row; prices near 1 stay by the last price."""
-    logs = [np.clip(column, -0.5, 0.5) for column in _moving_logs(series)]
-    if not logs:
-        return False
-    short = max(map(len, logs)) < 20
+    logs = [np.clip(column, -0.5, 0.5) for column in logs]
+    short = all(column.size < 20 for column in logs)
     if short and all(column[0] == 0 for column in logs):
-        return False  # Prices scaled to start at 1.
+        return False  # Prices that never move, or are scaled to start at 1.
     if any(np.median(np.abs(column)) > (0.08 if short else 0.3) for column in logs):
         return False
     pooled = np.concatenate(logs)
@@ -143,23 +134,10 @@ def _like_relatives(series: list[np.ndarray]) -> bool:
     return bool(around_one and scatter > 0.8)
 
 
-def _like_gains(series: list[np.ndarray]) -> bool:
-    """Returns with no loss among them are small, and jump by large factors."""
-    logs = _moving_logs(series)
-    if not logs or max(column.max() for column in series) > 0.2:
-        return False
-    return bool(np.median(np.abs(np.concatenate([np.diff(column) for column in logs]))) > 0.4)
-
-
-def _like_prices(series: list[np.ndarray]) -> bool:
+def _like_prices(series: list[np.ndarray], logs: list[np.ndarray]) -> bool:
     """Prices stay away from 1, or wander: steps are small beside the range that they cover."""
-    high = [column.size > 1 and column.min() > 3 for column in series]
-    if 2 * sum(high) >= len(high):
-        return True
-    logs = _moving_logs(series)
-    stuck = [c.size > 2 and np.abs(c).min() > max(0.1, 2 * np.ptp(c)) for c in logs]
-    if 2 * sum(stuck) > len(series):
-        return True
-    logs = [column for column in logs if np.unique(column).size >= 20]
-    ratios = [np.mean(np.diff(column) ** 2) / np.var(column) for column in logs]
-    return bool(ratios and np.median(ratios) < 0.4)
+    high = sum(c.size > 1 and c.min() > 3 for c in series)
+    stuck = sum(c.size > 2 and np.abs(c).min() > max(0.1, 2 * np.ptp(c)) for c in logs)
+    ratios = [np.mean(np.diff(c) ** 2) / np.var(c) for c in logs if np.unique(c).size >= 20]
+    wander = bool(ratios and np.median(ratios) < 0.4)
+    return bool(2 * high >= len(series) or 2 * stuck > len(series) or wander)

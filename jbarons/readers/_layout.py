@@ -27,17 +27,17 @@ def spelled(cells: Grid) -> list[str]:
     return [" ".join(str(cell).removesuffix(".0" * int(whole)).split()) for cell, whole in pairs]
 
 
-def choose_table(sheets: Iterable[tuple[str, Grid]], wanted: str, notes: list[str]) -> Grid:
+def choose_table(sheets: Iterable[tuple[str, Grid]], options: Options) -> Grid:
     """Returns the table with this number, from 1, or the first with these words in its title."""
-    found: list[str] = []
+    found, wanted = list[str](), options.table
     for sheet, grid in sheets:
         titles, before = _headings(grid), len(found)
         found += [f"{k} ({sheet}{title})" for k, title in enumerate(titles.values(), before + 1)]
         for k, table in enumerate(np.split(grid, [*titles][1:]), before):
             titled = not wanted.isdecimal() and wanted.casefold() in found[k].casefold()
             if titled or wanted == str(k + 1) or repr(wanted) in sheet:
-                if len(found) > 1 or sheet:
-                    notes.append(f"read table {k + 1}; --table picks one of {listed(found)}")
+                choices = found if sheet or len(found) > 1 else []
+                options.note(f"read table {k + 1}; --table picks from", choices)
                 return table
     if found:
         raise ValueError(f"there is no table {wanted!r}; give --table one of {listed(found)}")
@@ -46,12 +46,11 @@ def choose_table(sheets: Iterable[tuple[str, Grid]], wanted: str, notes: list[st
 
 def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
     """Splits a table. A row that may hold data stays in the body, where faults are reported."""
-    filled, notes = grid.cell != "", options.notes
-    if not filled.any():
+    if not (filled := grid.cell != "").any():
         raise ValueError("the table is empty; give it a row for each date")
     used = filled.any(axis=1) | (grid.row[:, 0] < 1)
     if empty := int((~used[used.argmax() : np.flatnonzero(used)[-1]]).sum()):
-        notes.append(f"skipped {empty} empty row{'s' * (empty > 1)}")
+        options.notes.append(f"skipped {empty} empty row{'s' * (empty > 1)}")
     grid = grid[np.ix_(used, filled.any(axis=0) | in_memory)]
     rows, labels = grid.row[:, 0], int((grid.row[:, 0] < 1).sum())
     date_column, numeric = _profile(grid[labels:])
@@ -59,15 +58,9 @@ def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
         raise ValueError(f"the dates run along row {rows[across.argmax()]}; transpose the table")
     if not numeric.any():
         raise ValueError("found no column of numbers; part columns by commas, semicolons or tabs")
-    given = [[*options.names]] if options.names else []
-    if given and date_column is not None and len(given[0]) == grid.shape[1] - 1:
-        given[0].insert(date_column, "date")
-    if given and len(given[0]) != grid.shape[1]:
-        count = grid.shape[1] - (date_column is not None)
-        raise ValueError(f"there are {count} columns, dates aside; give --names one for each")
     if in_memory:
         by_place = [[f"asset{place}" for place in grid.column[0]]] * (date_column is None)
-        return Layout(given or grid.cell[:labels].tolist() or by_place, grid[labels:], date_column)
+        return Layout(grid.cell[:labels].tolist() or by_place, grid[labels:], date_column)
 
     dated = np.zeros(len(grid), bool) if date_column is None else grid.date[:, date_column]
     valued = grid.number[:, numeric].any(axis=1)
@@ -84,7 +77,7 @@ def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
                     header[-1][column] = name
     if start != 1 or not header:
         source = f"names are from row {rows[names]}" if header else "no header row"
-        notes.append(f"{source}; values start at row {rows[start]}")
+        options.notes.append(f"{source}; values start at row {rows[start]}")
 
     cells, worded = grid.cell, grid.text.any(axis=1)
     heading, body = set(map(tuple, cells[: names + 1])), np.arange(len(grid)) >= start
@@ -96,14 +89,13 @@ def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
     lone = (cells[:, 1:] == "").all(axis=1) & (grid.shape[1] > 1)
     footer = worded & ~valued & (lone if date_column is None else ~dated)
     body[np.flatnonzero(body & ~footer).max(initial=start) + 1 :] = False
-    if (skipped := rows[start:][~body[start:]]).size:
-        notes.append(f"skipped comments, footers or repeated names in row {listed(skipped)}")
+    options.note("skipped rows of comments, footers or repeated names", rows[start:][~body[start:]])
     # A line that is short of cells would move its values to other assets.
     short = body & (grid.width[:, 0] < grid.column[0, numeric][-1])
     if 0 < short.sum() < body.sum():
         fault = f"row {rows[short][0]} has {grid.width[short][0, 0]} cells, fewer than other rows"
         raise ValueError(f"{fault}; keep the separators of empty cells; quote numbers with commas")
-    return Layout(given or header, grid[body], date_column)
+    return Layout(header, grid[body], date_column)
 
 
 def _headings(grid: Grid) -> dict[int, str]:

@@ -10,7 +10,7 @@ import numpy as np
 from jbarons._extras import require
 from jbarons.readers import _files, _grid, _kinds
 from jbarons.readers._assets import choose_assets
-from jbarons.readers._columns import Columns, find_columns
+from jbarons.readers._columns import find_columns
 from jbarons.readers._dates import iso_labels
 from jbarons.readers._layout import Layout, choose_table, find_layout
 from jbarons.readers._options import KINDS, Options, with_arguments
@@ -89,7 +89,7 @@ def read_market(
             pegged currency, whose prices look like relatives.
         percent: Whether a return of 1 is a gain of 1%, where the values leave it open.
         columns: The columns that are assets, by name, field, ticker or number from 1.
-        names: A name for each column, in place of the header.
+        names: A name for each column, dates included, in place of the header.
         table: One of several tables, by number from 1, sheet or words of its title.
 
     Returns:
@@ -114,29 +114,30 @@ def read_market(
         if percent and kind == "prices":
             raise ValueError("prices are not in per cent; with --percent, pass --kind returns")
         if not isinstance(source, str | os.PathLike):
-            return _interpret(find_layout(_grid.from_memory(source), True, options), None, options)
+            return _interpret(find_layout(_grid.from_memory(source), True, options), options)
         with _files.naming(source):
-            sheets, separator = _grid.from_file(source, encoding, options)
-            grid = choose_table(sheets, options.table, options.notes)
-            return _interpret(find_layout(grid, False, options), separator, options)
+            grid = choose_table(_grid.from_file(source, encoding, options), options)
+            return _interpret(find_layout(grid, False, options), options)
     except ValueError as error:
         raise ValueError(with_arguments(error)) from None
 
 
-def _interpret(layout: Layout, separator: str | None, options: Options) -> Market:
-    kind, notes = options.kind, options.notes
+def _interpret(layout: Layout, options: Options) -> Market:
+    kind, count = options.kind, layout.body.shape[1]
+    if options.names and len(options.names) != count:
+        raise ValueError(f"there are {count} columns, dates included; give --names one for each")
+    layout = layout._replace(header=[options.names]) if options.names else layout
     columns = find_columns(layout, options)
     chosen = choose_assets(layout, columns, options)
     cells = layout.body[:, list(chosen)]
     header = [row[column] for row in layout.header for column in (0, *chosen)]
-    cells.name = assets = _distinct(list(chosen.values()), notes)
-    values = _kinds.read_values(cells, separator, header, columns.spacing, options)
-    kept = np.flatnonzero(~np.isnan(values).all(axis=1))
-    if len(kept) < len(values):
-        notes.append(f"skipped rows with no values: {listed(np.delete(cells.row[:, 0], kept))}")
+    cells.name = assets = _distinct(list(chosen.values()), options)
+    values = _kinds.read_values(cells, header, columns.times, options)
+    kept, rows = np.flatnonzero(~np.isnan(values).all(axis=1)), cells.row[:, 0]
+    options.note("skipped rows with no values", np.delete(rows, kept))
     first, places = int(kind == "prices"), kept[:, None]
     if columns.times is not None and kept.size:
-        places, ids = _by_date(values, cells.row[:, 0], columns, kept, notes)
+        places, ids = _by_date(values, rows, kept, columns, options)
         assets = assets if columns.ids is None else ids
     if len(places) <= first:
         raise ValueError("prices need at least two rows; for one row of relatives, pass --kind")
@@ -145,41 +146,35 @@ def _interpret(layout: Layout, separator: str | None, options: Options) -> Marke
         _kinds.check_resemblance(values, kind)
     relatives = _kinds.to_relatives(values, cells[places].reshape(values.shape), assets, options)
     dates = None if columns.dates is None else iso_labels(columns.dates[places.max(1)])[first:]
-    return Market(relatives, tuple(assets), dates, kind, tuple(map(with_arguments, notes)))
+    return Market(relatives, tuple(assets), dates, kind, tuple(map(with_arguments, options.notes)))
 
 
-def _distinct(names: list[str], notes: list[str]) -> list[str]:
+def _distinct(names: list[str], options: Options) -> list[str]:
     given, counts, result = set(names), Counter[str](), []
     for name in names:
         counts[name] += 1
         while counts[name] > 1 and f"{name} ({counts[name]})" in given:
             counts[name] += 1
         result.append(name if counts[name] == 1 else f"{name} ({counts[name]})")
-    if repeated := [name for name, count in counts.items() if count > 1]:
-        notes.append(f"numbered repeated names: {listed(repeated)}")
+    options.note("numbered repeated names", [name for name in counts if counts[name] > 1])
     return result
 
 
-def _by_date(
-    values: np.ndarray, rows: np.ndarray, columns: Columns, kept: np.ndarray, notes: list[str]
-) -> tuple[np.ndarray, list[str]]:
+def _by_date(values: Any, rows: Any, kept: Any, columns: Any, options: Options) -> tuple[Any, list]:
     """Returns the row, or -1, for each date (oldest first) and each id, and the ids."""
-    pandas = require("pandas", "Sorting by date")
-    ids = "" if columns.ids is None else columns.ids[kept]
-    keys = pandas.DataFrame({"time": columns.times, "place": range(len(rows))}).iloc[kept]
-    keys = keys.assign(id=ids)
-    firsts = keys.groupby(["time", "id"]).place.transform("first").to_numpy()
-    for one, other in zip(firsts[firsts != kept], kept[firsts != kept], strict=True):
+    owners = np.zeros(len(kept)) if columns.ids is None else columns.ids[kept]
+    assets, ids = require("pandas", "Sorting by date").factorize(owners)
+    times, periods = np.unique_inverse(columns.times[kept])
+    _grid.check_cells(len(times), len(ids))
+    places = np.full((len(times), len(ids)), -1)
+    places[periods, assets] = kept
+    repeats = places[periods, assets] != kept
+    for one, other in zip(kept[repeats], places[periods, assets][repeats], strict=True):
         if not np.array_equal(values[one], values[other], equal_nan=True):
-            raise ValueError(
-                f"rows {rows[one]} and {rows[other]} have the same date and different values; "
-                "keep one row for each date, or for each date and asset"
-            )
-    if (firsts != kept).any():
-        notes.append(f"skipped rows that repeat another: {listed(rows[kept[firsts != kept]])}")
-    if columns.ids is None and not keys.time.is_monotonic_increasing:
-        backwards = keys.time.is_monotonic_decreasing
-        notes.append("rows reversed to oldest first" if backwards else "rows sorted by date")
-    _grid.check_cells(keys.time.nunique(), len(names := list(keys.id.unique())))
-    table = keys[firsts == kept].set_index(["time", "id"]).place.unstack(fill_value=-1)
-    return table.sort_index()[names].to_numpy(), names
+            fault = f"rows {rows[one]} and {rows[other]} have the same date and different values"
+            raise ValueError(f"{fault}; keep one row for each date, or for each date and asset")
+    options.note("skipped rows that repeat another", rows[kept[repeats]])
+    if columns.ids is None and ((steps := np.diff(periods)) < 0).any():
+        order = "sorted by date" if (steps > 0).any() else "reversed to oldest first"
+        options.notes.append(f"rows {order}")
+    return places, list(ids)

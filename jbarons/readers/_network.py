@@ -17,10 +17,7 @@ class Network(namedtuple("Network", "edges free_flow_time capacity b power")):
 
     Attributes:
         edges: Each link's tail and head, numbered from 0. Integers of shape (m, 2).
-        free_flow_time: Shape (m,).
-        capacity: Shape (m,).
-        b: Shape (m,).
-        power: Shape (m,).
+        free_flow_time, capacity, b, power: Each of shape (m,).
         first_thru_node: Nodes below this one, numbered from 0, are zones: a route may start or
             end at one, but not pass through it.
         notes: Each way in which this differs from the file.
@@ -59,11 +56,10 @@ def read_network(path: _files.FilePath) -> Network:
         FileNotFoundError: There is no such file.
 
     Example:
-        >>> import pathlib, tempfile
+        >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "road_net.tntp")
-        ...     _ = path.write_text("1 2 900 5 6 0.15 4 0 0 1 ;")
-        ...     read_network(path).edges.tolist()
+        ...     np.savetxt(f"{folder}/road_net.tntp", [[1, 2, 900, 5, 6, 0.15, 4]])
+        ...     read_network(f"{folder}/road_net.tntp").edges.tolist()
         [[0, 1]]
     """
     with _files.naming(path):

@@ -1,21 +1,16 @@
 """What the caller settles about a table, and its spellings in Python and on the command line."""
 
 import re
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from jbarons.readers._text import printable
+from jbarons.readers._text import listed, printable
 
 KINDS = ("prices", "relatives", "returns")
-_ARGUMENTS = {
-    **{f"--kind {kind}": f"kind={kind!r}" for kind in KINDS},
-    **{f"--{name}": f"{name}=" for name in ("kind", "decimal", "encoding", "table")},
-    **{f"--{name}": f"{name}=[...]" for name in ("columns", "names")},
-    "--dayfirst": "dayfirst=True",
-    "--monthfirst": "dayfirst=False",
-    "--percent": "percent=True",
-    "--fractions": "percent=False",
-    "--no-kind-check": "check_kind=False",
-}
+_NAMED = ("kind", "decimal", "encoding", "table", "columns", "names")
+_ARGUMENTS = {f"--kind {kind}": f"kind={kind!r}" for kind in KINDS}
+_ARGUMENTS |= {f"--{name}": f"{name}=" for name in _NAMED} | {"--no-kind-check": "check_kind=False"}
+_ARGUMENTS |= {"--dayfirst": "dayfirst=True", "--monthfirst": "dayfirst=False"}
+_ARGUMENTS |= {"--percent": "percent=True", "--fractions": "percent=False"}
 
 
 class Options(NamedTuple):
@@ -30,6 +25,10 @@ class Options(NamedTuple):
     names: list[str]
     table: str
     notes: list[str]
+
+    def note(self, rule: str, items: Any) -> None:
+        """Notes a rule with the rows or columns that it was applied to, if there are any."""
+        self.notes.extend([f"{rule}: {listed(items)}"] if len(items) else [])
 
 
 def with_arguments(message: object) -> str:

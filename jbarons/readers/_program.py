@@ -3,7 +3,6 @@
 import io
 import os
 import re
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,10 +19,8 @@ class LinearProgram(NamedTuple):
 
     Attributes:
         c: Shape (d,). Negated if the file maximises, and zero if it has no objective.
-        A_ub: Shape (m, d), where m may be 0.
-        b_ub: Shape (m,).
-        A_eq: Shape (k, d), where k may be 0.
-        b_eq: Shape (k,).
+        A_ub, b_ub: Shapes (m, d) and (m,), where m may be 0.
+        A_eq, b_eq: Shapes (k, d) and (k,), where k may be 0.
         bounds: Each variable's lower and upper bound, infinite where it has none. Shape (d, 2).
         notes: Each way in which this differs from the file.
 
@@ -58,16 +55,15 @@ def read_program(path: _files.FilePath) -> LinearProgram:
         FileNotFoundError: There is no such file.
 
     Example:
-        >>> import pathlib, tempfile
+        >>> import tempfile
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     path = pathlib.Path(folder, "plan.npz")
-        ...     np.savez(path, A_ub=[[1, 1]], b_ub=[1], lower=0)
-        ...     read_program(path).bounds.tolist()
+        ...     np.savez(f"{folder}/plan.npz", A_ub=[[1, 1]], b_ub=[1], lower=0)
+        ...     read_program(f"{folder}/plan.npz").bounds.tolist()
         [[0.0, inf], [0.0, inf]]
     """
     with _files.naming(path):
         content = _files.read_bytes(path)
-        suffix = Path(os.fspath(path).lower().removesuffix(".gz")).suffix
+        suffix = os.path.splitext(os.fspath(path).lower().removesuffix(".gz"))[1]
         if suffix == ".npz" or content.startswith(b"PK\x03\x04"):
             return _from_arrays(_load_arrays(content))
         text, _ = _files.decode(content)
@@ -159,8 +155,6 @@ def _from_arrays(arrays: dict[str, np.ndarray]) -> LinearProgram:
         return sparse.csr_array(matrix), vector(right, len(matrix), 0.0)
 
     bounds = np.column_stack([vector("lower", d, -np.inf), vector("upper", d, np.inf)])
-    notes = [] if "c" in arrays else ["the file has no objective: c is zero"]
-    if "lower" not in arrays:
-        notes.append("the file has no lower bounds: variables may be negative")
-    c = vector("c", d, 0.0)
+    absent = {"c": "no objective: c is zero", "lower": "no lower bounds: variables may be negative"}
+    c, notes = vector("c", d, 0.0), [f"the file has {absent[k]}" for k in absent if k not in arrays]
     return LinearProgram(c, *block("A_ub", "b_ub"), *block("A_eq", "b_eq"), bounds, tuple(notes))

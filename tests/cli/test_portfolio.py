@@ -120,6 +120,20 @@ def test_the_readers_options_are_passed_on(command):
     assert (market["assets"], market["dates"][1]) == (["Plzeň", "b"], "2024-02-04")
 
 
+def test_a_table_its_columns_and_its_unit_are_chosen(command):
+    text = "Old\n,a,b\n202001,1,2\n202002,1,3\n\nNew\n,a,b,c\n202001,0.5,9,0.1\n202002,-0.5,9,0.3\n"
+    options = ["--kind", "returns", "--table", "new", "--percent"]
+    output = command(*options, "--names", 'date,x,y,"z, Inc"', "--columns", '"z, Inc",2', text=text)
+    for line in ("assets: 2 (z, Inc, x)", "read table 2", "as per cent", "dropped: y"):
+        assert line in output.out
+    assert f"{1.003 * 0.999:.4f}" in next(x for x in output.out.split("\n") if x[:4] == "ucrp")
+
+
+def test_names_that_look_like_formulas_do_not_break_the_plot(command):
+    assert r"$\nosuch{$" in command("--out", ".", text=PRICES.replace("ibm", r"$\nosuch{$")).out
+    assert sorted(os.listdir()) == ["prices.csv", *FILES]
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

@@ -89,6 +89,35 @@ def test_assets_that_bound_each_other_are_no_candles(days):
             assert_allclose(read_market(prices).relatives, ratios(prices))
 
 
+@pytest.mark.parametrize(
+    "names", [False, ["Eröffnung", "Hoch", "Tief", "Schluss", "Adj. Schluss", "Volumen"]]
+)
+def test_an_adjusted_close_is_used(save, names):
+    frame = candles()
+    frame.insert(4, "aa", frame.cc * np.where(np.arange(len(frame)) < 30, 0.97, 1))
+    market = read_market(save(frame.to_csv(header=names)))
+    assert_allclose(market.relatives, ratios(frame.aa))
+    assert "the adjusted close" in market.describe()
+
+
+def test_a_field_that_is_known_in_part_does_not_decide():
+    names = ["OPEN_PRC", "HIGH_1", "LOW_1", "TRDPRC_1", "ACVOL_UNS"]
+    assert read_market(candles().set_axis(names, axis=1)).assets == ("TRDPRC_1",)
+
+
+def test_candles_at_one_level_are_all_found():
+    frames = [candles(seed).iloc[:, :4] for seed in range(5)]
+    frames = [100 * frame / frame.cc.mean() for frame in frames]
+    market = read_market(np.hstack(frames))
+    assert_allclose(market.relatives, np.hstack([ratios(frame.cc) for frame in frames]))
+
+
+def test_candles_among_many_assets_are_asked_about():
+    others = [candles(seed).cc for seed in range(1, 10)]
+    with pytest.raises(ValueError, match=r"look like candles.*--columns"):
+        read_market(np.column_stack([candles(), *others]))
+
+
 def test_a_volume_beside_a_close_is_no_asset():
     with pytest.raises(ValueError, match=r"'vv' jumps.*--columns"):
         read_market(candles()[["cc", "vv"]])
@@ -114,7 +143,7 @@ def test_columns_by_name_field_ticker_or_number():
         assert_allclose(market.relatives, ratios(wide[used]))
     with pytest.raises(ValueError, match=r"'D'.*1 \(A Open\)"):
         read_market(wide, columns="D")
-    with pytest.raises(ValueError, match=r"15 columns.*--names"):
+    with pytest.raises(ValueError, match=r"16 columns.*--names"):
         read_market(wide, names=["a"])
 
 
@@ -132,9 +161,10 @@ def returns(scale, mean=0.0, digits=6, freq="B"):
         returns(0.002, 0.015),
         returns(0.02, 0.15, freq="MS"),
         returns(0.02).add_suffix(" (%)"),
+        returns(0.02).add_suffix("_pct"),
         returns(0.5, 3, freq="YS"),
     ],
-    ids=["bonds", "notes", "two decimals", "daily bills", "monthly bills", "header", "yearly"],
+    ids=["bonds", "notes", "two decimals", "daily bills", "monthly bills", "%", "pct", "yearly"],
 )
 def test_quiet_returns_in_per_cent_are_asked_about(frame):
     with pytest.raises(ValueError, match=r"--percent.*percent=True"):
@@ -242,6 +272,36 @@ def test_long_tables_with_numeric_ids(save, names, by_date):
     )
 
 
+@pytest.mark.parametrize(
+    "lines",
+    [
+        "permno,yyyymm,prc|"
+        + "|".join(
+            f"{k},20200{t},{k // 10000 * 2**t}" for k in (10001, 20002) for t in range(1, 6)
+        ),
+        "secid,date,price|"
+        + "|".join(f"10001,2020-01-0{t},{2**t}" for t in range(1, 6))
+        + "|20002,2020-01-01,3",
+    ],
+    ids=["months", "few shared dates"],
+)
+def test_ids_are_never_assets(table, lines):
+    market = read_market(table(lines))
+    assert (market.assets, market.relatives[:, 0].tolist()) == (("10001", "20002"), [2] * 4)
+
+
+def test_ids_without_dates_are_refused(table):
+    with pytest.raises(ValueError, match=r"row 2, column 'id'.*no dates"):
+        read_market(table("id,price|7,10|7,11|8,200|8,300"))
+
+
+def test_tables_parted_by_spaces(table):
+    lines = "Weighted -- Monthly|     Food  Beer|202001  1.5  -2.5|202002  0.5  1.0"
+    market = read_market(table(lines), "returns", percent=True)
+    assert (market.assets, market.dates) == (("Food", "Beer"), ("2020-01-01", "2020-02-01"))
+    assert_allclose(market.relatives, [[1.015, 0.975], [1.005, 1.01]])
+
+
 def test_crsp_s_conventions(table):
     path = table(
         "PERMNO,date,SICCD,PRC,RET|10001,20230313,4920,20,C|10001,20230314,4920,-21,0.05|"
@@ -258,6 +318,7 @@ def test_crsp_s_conventions(table):
     [
         (",A,B|,Last Price,Last Price|Dates,PX_LAST,PX_LAST", "{0},{1},{2}"),
         ("Start,1/1/2024||,A,B|Dzien,Kurs,Kurs", "{0},{1},{2}"),
+        (",A,B|,Last Price,NAV|Dates,PX_LAST,FUND_NET_ASSET_VAL", "{0},{1},{2}"),
         (",A,,B,|Dates,PX_LAST,PX_VOLUME,PX_LAST,PX_VOLUME", "{0},{1},500,{2},700"),
         ("A,,,B,|Date,PX_LAST,,Date,PX_LAST", "{0},{1},,{0},{2}"),
     ],
@@ -283,3 +344,8 @@ def test_sample_files(data, name, options, assets, wealth):
     market = read_market(data / "files" / f"{name}.csv", **options)
     assert assets in (None, market.assets)
     assert wealth in (None, round(market.relatives.mean(axis=1).prod(), 6))
+
+
+def test_sample_of_monthly_dates(data):
+    dates = read_market(data / "files" / "monthly_us_dates.csv").dates
+    assert dates == tuple(pd.date_range("2019-02", periods=35, freq="MS").strftime("%Y-%m-%d"))

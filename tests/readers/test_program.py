@@ -292,6 +292,11 @@ def test_dialects(save, name, text):
     check(read_program(save(text, name)))
 
 
+def test_comments_between_a_section_and_its_sense(save):
+    text = FREE.replace("ROWS", "OBJSENSE\n" + "* * *  \n" * 50 + " MAX\nROWS")
+    check(read_program(save(text, "a.mps")), c=[-1.5, 2])
+
+
 @pytest.mark.parametrize("name", ["indexed_names.lp", "dollar_comments.mps"])
 def test_sample_files(data, name):
     assert linprog(*read_program(data / "files" / name)[:6]).fun == pytest.approx(-11)
