@@ -102,7 +102,8 @@ def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: O
         kept &= ~jumps & (size > 0) if prices else jumps & ~cells.whole.all(axis=0)
     for k in np.flatnonzero(kept & jumps & prices & checked):
         seen = np.unique(logs[~np.isnan(logs[:, k]), k])
-        if len(seen) >= 15 and seen.std() < 2 * size[k]:  # A price would wander farther.
+        enough = 5 if seen[0] > np.log(1000) else 15  # Few prices are both that high and erratic.
+        if len(seen) >= enough and seen.std() < 2 * size[k]:  # A price would wander farther.
             raise ValueError(f"column {names[k]!r} jumps about like a volume; {_REMEDY}")
     return {places[k]: names[k] for k in np.flatnonzero(kept)}
 

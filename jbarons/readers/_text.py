@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Iterable
-from itertools import islice
 from typing import Any
 
 # Control codes, line separators, the marks that reorder text, and undecoded bytes of a path.
@@ -22,7 +21,7 @@ def printable(text: object) -> str:
 def listed(items: Any) -> str:
     """Joins the first few items for a note or a message."""
     more = f" and {len(items) - 6} more" if len(items) > 6 else ""
-    return ", ".join(map(printable, islice(items, 6))) + more
+    return ", ".join(map(printable, list(items)[:6])) + more
 
 
 def csv_text(rows: Iterable[Iterable[object]]) -> str:

@@ -118,9 +118,10 @@ def test_candles_among_many_assets_are_asked_about():
         read_market(np.column_stack([candles(), *others]))
 
 
-def test_a_volume_beside_a_close_is_no_asset():
+@pytest.mark.parametrize("days", [6, 60])
+def test_a_volume_beside_a_close_is_no_asset(days):
     with pytest.raises(ValueError, match=r"'vv' jumps.*--columns"):
-        read_market(candles()[["cc", "vv"]])
+        read_market(candles(days=days)[["cc", "vv"]])
     assert read_market(candles()[["cc", "vv"]], check_kind=False).assets == ("cc", "vv")
 
 
