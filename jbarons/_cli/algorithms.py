@@ -13,13 +13,16 @@ from jbarons import Domain, algorithm1, barons, baselines
 from jbarons._cli.regret import DEFAULT
 from jbarons._compat import host_device
 from jbarons._domains.system import linear_system
-from jbarons.baselines._polytope import MAX_QUICK_COST, dense_cost, suits_dense
+from jbarons._programs.highs import is_dense
+from jbarons.baselines._polytope import dense_cost, suits_dense
 
 _NEWTON_STEPS = 3
 # Constant steps suit losses that switch, 1/√t any, and 1/t those with a steady mean or curvature.
 _DECAYS = (0.0, 0.5, 1.0)
-# The `projection_cost` past which a projection takes over a millisecond.
-SLOW_PROJECTION = 600_000
+# The `dense_cost` of a projection, over the seconds that it takes.
+_QPAX_SPEED, _DAQP_SPEED = 5e8, 1e10
+# Seconds of a projection past which the defaults ask for fewer, or for none on a dense set.
+SLOW_PROJECTION, _TOO_SLOW = 1e-3, 0.05
 # A set reaches a few times as far as the Dikin ellipsoid at its centre.
 _REACH = 3
 _LARGE = 5000  # Variables.
@@ -132,7 +135,7 @@ def is_large(domain: Domain) -> bool:
 def projection_solver(domain: Domain) -> str | None:
     """The quickest solver of the set's projection on this machine; None if it needs none."""
     system = linear_system(domain)
-    if system is None or not projection_cost(domain):
+    if system is None or not _dense_cost(domain):
         return None
     if not suits_dense(domain, system):
         return "OSQP" if host_device().platform == "cpu" else "Newton's method"
@@ -140,7 +143,13 @@ def projection_solver(domain: Domain) -> str | None:
     return "DAQP" if on_cpu and importlib.util.find_spec("daqp") else "qpax"
 
 
-def projection_cost(domain: Domain) -> int:
+def projection_seconds(domain: Domain) -> float:
+    """A rough guess from the set's size alone, so that the defaults do not depend on a clock."""
+    per_second = _DAQP_SPEED if projection_solver(domain) == "DAQP" else _QPAX_SPEED
+    return _dense_cost(domain) / per_second
+
+
+def _dense_cost(domain: Domain) -> int:
     """The multiplications in one iteration of a dense projection; 0 if it has a closed form."""
     system = linear_system(domain)
     if system is None or domain.kind == "simplex" or not system.A_ub.nnz + system.A_eq.nnz:
@@ -149,4 +158,6 @@ def projection_cost(domain: Domain) -> int:
 
 
 def _too_dense(domain: Domain) -> bool:
-    return projection_solver(domain) == "qpax" and projection_cost(domain) > MAX_QUICK_COST
+    system = linear_system(domain)
+    dense = system is not None and is_dense(system)
+    return dense and projection_seconds(domain) > _TOO_SLOW

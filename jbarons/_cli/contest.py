@@ -99,7 +99,7 @@ def _fill_in_sizes(args: argparse.Namespace, problem: Problem, default_rival: bo
     rounds, seeds = _USUAL if args.polytope is None else _ON_FILE
     if large:
         rounds, seeds = _ON_LARGE
-    elif default_rival and (cost := algorithms.projection_cost(problem.domain)):
+    elif default_rival and (cost := algorithms.projection_seconds(problem.domain)):
         slow = cost > algorithms.SLOW_PROJECTION
         rounds, seeds = map(min, (rounds, seeds), _BESIDE_SLOW_QP if slow else _BESIDE_QP)
     args.rounds, args.seeds = args.rounds or rounds, args.seeds or seeds

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 
 from jbarons import Domain
-from jbarons._cli.algorithms import SLOW_PROJECTION, Algorithm, Scales, projection_cost
+from jbarons._cli.algorithms import SLOW_PROJECTION, Algorithm, Scales, projection_seconds
 from jbarons.experiments import Problem, Result
 from jbarons.experiments._problems.problem import draw
 
@@ -63,7 +63,7 @@ def tune(
     The range of step sizes moves on while its best is at an end.
     """
     assert algorithm.guess is not None
-    cost = projection_cost(problem.domain) if algorithm.decays else 0
+    cost = projection_seconds(problem.domain) if algorithm.decays else 0
     effort = _BRIEF if cost > SLOW_PROJECTION else _NARROW if cost else _WIDE
     # Only a step that falls as 1/√t suits a longer run as well as a shorter.
     decays = [0.5] if effort.share < 1 else list(algorithm.decays)

@@ -17,7 +17,7 @@ from jbarons.baselines._sets import Oracles, unit
 
 _MAX_ENTRIES = 10**8
 _MAX_ITERATIONS = 30
-MAX_QUICK_COST = 10**7  # The `dense_cost` of a projection that takes about ten milliseconds.
+_MAX_QUICK_COST = 10**7  # The `dense_cost` of a projection that takes about ten milliseconds.
 
 
 @pytree
@@ -123,7 +123,7 @@ def suits_dense(domain: Domain, system: LinearSystem) -> bool:
     """Whether a dense projection is quick, or the set has no structure that would be quicker."""
     if max(bounds_as_rows(system).A_ub.shape) ** 2 > _MAX_ENTRIES:
         return False
-    return dense_cost(domain, system) <= MAX_QUICK_COST or is_dense(system)
+    return dense_cost(domain, system) <= _MAX_QUICK_COST or is_dense(system)
 
 
 def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> Polytope:

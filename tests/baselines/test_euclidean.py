@@ -217,7 +217,7 @@ def test_a_huge_polytope_keeps_its_structure(play, monkeypatch):
 
 
 def test_large_projections_need_no_cpu_backend(play, drifting, monkeypatch):
-    monkeypatch.setattr(_polytope, "MAX_QUICK_COST", 0)
+    monkeypatch.setattr(_polytope, "_MAX_QUICK_COST", 0)
     domain = jbarons.polytope(np.ones((1, 200)), [1], bounds=(0, 0.5))
     gradients = drifting(4, 200)
     on_host = play(projected_ogd(domain, 3.0), domain.center, gradients)
