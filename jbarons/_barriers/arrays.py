@@ -52,6 +52,18 @@ def reciprocal(v: jax.Array) -> jax.Array:
     return jnp.where(v > 0, 1 / jnp.where(v > 0, v, 1), 0)
 
 
+@jax.custom_jvp
+def ratio(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a/b where b is positive, and 0 elsewhere. Its derivative needs no 1/b², which overflows."""
+    return jnp.where(b > 0, a, 0) / jnp.where(b > 0, b, 1)
+
+
+@ratio.defjvp
+def _ratio_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (a, b), (da, db) = primals, tangents
+    return ratio(a, b), jnp.where(b > 0, da - ratio(a, b) * db, 0) / jnp.where(b > 0, b, 1)
+
+
 def cast(tree: T, dtype: Any) -> T:
     """Gives the floating-point leaves a dtype; NumPy leaves stay on the host."""
 

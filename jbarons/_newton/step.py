@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import reciprocal
+from jbarons._barriers.arrays import epsilon, reciprocal
 from jbarons._barriers.barrier import Barrier, Landmark, Margins, Point
 from jbarons._barriers.reductions import reduce_all, together
 from jbarons._newton.potential import Potential
@@ -114,6 +114,8 @@ def _plan(
     )
     inverse = reciprocal(square)
     curvature = jnp.maximum(1 + excess * inverse, 1 / _MAX_LENGTH)
+    # A landmark that is far too stiff understates the decrement, and so what the step leaves.
+    mismatch *= jax.lax.rsqrt(jnp.clip(_MAX_LENGTH * (1 + excess * inverse), epsilon(square), 1))
     length, curvature, mismatch = together(
         (state.length / curvature, curvature, mismatch * inverse)
     )

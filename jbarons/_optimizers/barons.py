@@ -19,20 +19,24 @@ def barons(
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer whose parameters are always strictly inside `domain`.
 
-    Each round it moves to the minimiser of Φ(w) + η⟨Σg, w⟩, with Φ the domain's barrier and η about
-    learning_rate·√(ν / Σ‖g‖²) in the local dual norm. It starts from the parameters that it is
-    given, and damps its steps where the losses are curved. It takes gradients, and comes last
-    in an `optax.chain`. To keep another optimizer such as Adam, wrap that with `constrain`.
+    It needs no tuning, and the set's width does not decide its step. Away from the boundary it
+    is AdaGrad, with a length that it learns from its own path. Near the boundary, and on linear
+    losses, it follows the leader with the domain's barrier as the regulariser. A gradient over
+    three times the recent peak is scaled down. It starts from the parameters that it is given.
+
+    It takes gradients, and comes last in an `optax.chain`. To keep another optimizer such as
+    Adam, wrap that with `constrain`: do not chain it before this one.
 
     Args:
         domain: One domain for all the parameters, flattened in the order of `jax.tree.leaves`
             (a dict's keys sorted), or a tree of domains in which each covers the parameters
             under its path.
-        learning_rate: A number or a schedule that scales the self-tuning step.
+        learning_rate: A number or a schedule that scales the self-tuning step. On curved
+            losses the tuning makes up for a constant factor in time, but not for a decay.
         forgetting: The share of the past that is dropped on each round. To track an optimum that
             moves every n rounds, use about 10/n.
-        radius: A rough distance from the start to the solution. It adds Theorem 3's quadratic
-            term, which an unbounded set needs.
+        radius: A rough distance from the start to the solution, which sets the first steps.
+            No set needs it. It saves the rounds spent on finding a distance far from 1.
 
     Example:
         >>> domain = jbarons.simplex(3)
