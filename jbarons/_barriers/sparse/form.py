@@ -16,6 +16,15 @@ from jbarons._compat import while_loop
 _PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
 
 
+def spare_width(dtype: Any) -> float:
+    """The most that a variable's width may be over its size and range: 7 in float32, 90 in float64.
+
+    Loose bounds, or none, make a variable far wider than the rows let it range. Cutting that
+    changes the Hessian little, and keeps the rows that share the variable apart.
+    """
+    return float(jnp.finfo(dtype).eps) ** -0.125
+
+
 @pytree
 class Sparse(Form):
     """As `LowRank`, each row gets a slack variable, and whitening scales and then projects.
@@ -53,10 +62,7 @@ class Sparse(Form):
         entries = [term.constraints.entries for term in linear] + [r.ravel() for r in curved]
         slacks = [term.slack(x) for term in linear] + [jnp.ones_like(r[:, 0]) for r in curved]
         slacks.append(jnp.where(self.independent > 0, 0, jnp.inf).astype(x.dtype))
-        # A variable with loose bounds or none is far wider than the rows let it range. Cut to 7
-        # times that in float32, or 90 in float64, it changes the Hessian little, and the rows
-        # that share it stay apart.
-        widest = epsilon(x) ** -0.125 * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
+        widest = spare_width(x.dtype) * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
         widths = diagonal_widths(site._replace(terms=others))
         widths = jnp.where(widths > 0, jnp.minimum(widths, widest), widest)
         numbers = jnp.concatenate([*entries, self.equalities.entries]), widths

@@ -9,7 +9,7 @@ from jbarons._barriers.linear import Bounds
 from jbarons._barriers.term import Term
 from jbarons._domains.host import EmptySetError
 from jbarons._domains.stages.cost import Layout
-from jbarons._domains.stages.metrics import Metric, first_metric
+from jbarons._domains.stages.metrics import Metric, SparseMetric, first_metric
 from jbarons._domains.stages.pieces import (
     Curved,
     Interval,
@@ -91,11 +91,25 @@ def find_center(
     objective = Objective(pieces, reduced.unit, guess.clip(system.lower, system.upper))
     metric = first_metric(reduced, layout)
     x = x if objective.inside(x) else _enter(objective, x, metric)
-    # An unbounded set has no centre. A pull towards the guess gives it one.
-    for pull in (0.0, 1.0):
-        if centered := _minimise(objective._replace(pull=pull), x, metric):
-            return centered
+    # An unbounded set has no centre. A pull towards the guess gives it one, and must be weak
+    # enough not to press it against the facets that keep the guess out.
+    pulled = objective._replace(
+        pull=1.0, unit=np.maximum(objective.unit, abs(x - objective.origin))
+    )
+    for each in (objective, pulled):
+        if centered := _minimise(each, x, metric):
+            return _polished(centered)
     raise ValueError("The set is too thin to be centred in float64: rescale its variables")
+
+
+def _polished(centered: Centered) -> Centered:
+    """Puts even the least of a sparse set's variables on the equalities to their own rounding."""
+    x, objective, metric = centered
+    if not isinstance(metric, SparseMetric):
+        return centered
+    metric = metric.narrowed(x)
+    restored = x + metric.correction(x)
+    return Centered(restored if objective.inside(restored) else x, objective, metric)
 
 
 def free_bounds(system: LinearSystem) -> Bounds:
@@ -153,7 +167,9 @@ def _minimise(objective: Objective, x: np.ndarray, metric: Metric) -> Centered |
             metric = objective.metric(x, objective.roots(x), metric)
         except np.linalg.LinAlgError:
             return None
-        x, decrement = objective.descend(x, metric)
+        old, (x, decrement) = x, objective.descend(x, metric)
+        if x is old and decrement >= 1:  # So far out that rounding leaves no way down.
+            return None
         if objective.inside(restored := x + metric.correction(x)):
             x = restored
         if np.any(np.abs(x - start) > reach):

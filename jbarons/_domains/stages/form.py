@@ -9,7 +9,7 @@ from jbarons._barriers.forms import Dense, Equalities, Form, LowRank
 from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._barriers.linear import Rows
 from jbarons._barriers.sparse import cholesky
-from jbarons._barriers.sparse.form import Sparse
+from jbarons._barriers.sparse.form import Sparse, spare_width
 from jbarons._barriers.sparse.rows import Constraints, SparseRows
 from jbarons._barriers.term import Term
 from jbarons._domains.stages.center import Centered, free_bounds
@@ -46,7 +46,7 @@ def make_barrier(
 
     form: Form
     if isinstance(metric, SparseMetric):
-        form, noise = _sparse_form(reduced, metric), np.zeros_like(x)
+        form, noise = _sparse_form(reduced, metric, scale + np.abs(x)), np.zeros_like(x)
     else:
         # A variable that is far from its bounds can take up the rounding of its large terms.
         room = np.clip(np.minimum(x - system.lower, system.upper - x), scale, scale + np.abs(x))
@@ -69,13 +69,14 @@ def _linear_terms(system: LinearSystem, metric: Metric) -> list[Term]:
     return [*terms, bounds] if bounds.nu else terms
 
 
-def _sparse_form(reduced: Reduced, metric: SparseMetric) -> Sparse:
+def _sparse_form(reduced: Reduced, metric: SparseMetric, sizes: np.ndarray) -> Sparse:
     pattern, (entries, slacks) = metric.pattern, metric.numbers
     equalities = Constraints.of(reduced.system.A_eq, reduced.system.b_eq)
-    central = metric.factored
-    if central.inverse.delicate:  # The stored factor must serve float32 too.
+    # The stored factor must serve float32 too.
+    central, widths = metric.factored, np.minimum(metric.widths, spare_width(np.float32) * sizes)
+    if np.any(widths < metric.widths / 2) or central.inverse.delicate:
         shift = cholesky.least_shift(np.zeros(0, np.float32))
-        central = Factored.of(pattern, entries, metric.widths, slacks, shift, delicate=True)
+        central = Factored.of(pattern, entries, widths, slacks, shift)
     independent = reduced.independent.astype(np.float64)
     return Sparse(pattern, equalities, independent, central.for_device(), refresh_cost(pattern))
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from jbarons._barriers.forms import Equalities
+from jbarons._barriers.sparse.form import spare_width
 from jbarons._barriers.sparse.projection import Pattern
 from jbarons._domains.stages.cost import Layout
 from jbarons._domains.stages.factored import Factored
@@ -13,6 +14,8 @@ from jbarons._domains.stages.presolve import Reduced
 
 WIDEST = 1e6  # The width that stands in for that of a variable without bounds, over its size.
 _LEAST_FREEDOM = 1e-8  # The least share of its width that a variable is taken to range over.
+_WORTH_NARROWING = 1e4  # A width over its variable's size and range.
+_NARROWINGS = 3  # Each resolves ranges a million times smaller.
 
 
 class DenseMetric(NamedTuple):
@@ -107,6 +110,21 @@ class SparseMetric(NamedTuple):
         return self._replace(
             factored=factored, numbers=(entries, slacks), widths=widths, loose=loose
         )
+
+    def narrowed(self, x: np.ndarray) -> "SparseMetric":
+        """The same with the widths cut as the device cuts them, so that tiny ranges show."""
+        metric, spare = self, spare_width(np.float64)
+        for _ in range(_NARROWINGS):
+            if np.all(metric.widths <= _WORTH_NARROWING * np.abs(x)):
+                break
+            sizes = metric.scale() + np.abs(x)
+            if np.all(metric.widths <= _WORTH_NARROWING * sizes):
+                break
+            entries, slacks = self.numbers
+            widths = np.minimum(metric.widths, spare * sizes)
+            factored = Factored.of(self.pattern, entries, widths, slacks)
+            metric = metric._replace(widths=widths, factored=factored)
+        return metric
 
     def solve(self, covector: np.ndarray) -> tuple[np.ndarray, float]:
         whitened = self.factored.nearest(self.widths * covector)[0]
