@@ -27,7 +27,8 @@ def as_relatives(market: Any, kind: str) -> np.ndarray:
             "the relatives must be real numbers in rows of one length; "
             "jbarons.readers.read_market reads tables with text or gaps"
         ) from None
-    if relatives.ndim != 2 or relatives.shape[0] < 1 or relatives.shape[1] < 2:
+    fewest = 1 if isinstance(market, Market) else 2  # A bare column is likelier a slip of shape.
+    if relatives.ndim != 2 or relatives.shape[0] < 1 or relatives.shape[1] < fewest:
         raise ValueError(
             "a portfolio needs a row for each period and a column for each of at least two "
             f"assets, got shape {relatives.shape}; a column of ones stands for cash"

@@ -129,6 +129,12 @@ def test_a_table_its_columns_and_its_unit_are_chosen(command):
     assert f"{1.003 * 0.999:.4f}" in next(x for x in output.out.split("\n") if x[:4] == "ucrp")
 
 
+def test_one_asset_s_candles_earn_what_its_close_does(command):
+    text = "Open,High,Low,Close\n9,12,8,10\n10,13,9,12\n12,16,11,15\n"
+    results = json.loads(command("--json", "--out", ".", text=text).out)["results"]
+    assert [run["wealth"] for run in results.values()] == pytest.approx([1.5] * 3)
+
+
 def test_names_that_look_like_formulas_do_not_break_the_plot(command):
     assert r"$\nosuch{$" in command("--out", ".", text=PRICES.replace("ibm", r"$\nosuch{$")).out
     assert sorted(os.listdir()) == ["prices.csv", *FILES]
