@@ -30,7 +30,7 @@ def terms(
     if not barrier.bounded:
         return []
     g = round.gradient * entry.per_unit
-    left_out = (1 - entry.kept) * jnp.abs(g) + entry.dropped * entry.per_unit * jnp.abs(before)
+    left_out = (1 - entry.kept) * jnp.abs(g) + entry.dropped * jnp.abs(before)
     played = jnp.where(g == 0, 0, g * (round.params - x))
     rounding = 2 * epsilon(x) * jnp.abs(g * x)
     growth = before * (round.x - x) + played + rounding + left_out * barrier.diameter

@@ -12,7 +12,7 @@ from jbarons._optimizers.sums import power_of_two
 
 _MAX_RATE = 1e6  # Beyond it the first step alone reaches what float32 can resolve.
 _WILD = 3.0  # A gradient is scaled down to this many times the peak, which then rises to it.
-_WILD_FIRST = 30.0  # The first gradient has only the second to be judged by, so it gets more room.
+_WILD_FIRST = 8.0  # The first gradient has only the second to be judged by, so it gets more room.
 _PEAK_FADE = 1.2
 _CANCELLED = 16  # In epsilons of what the equalities took from an entry: the rest is rounding.
 
@@ -41,7 +41,7 @@ class Entry(NamedTuple):
         kept: The share of the gradient that clipping left.
         per_unit: One over the unit.
         rescale: The factor that brings the old sums to the new unit.
-        dropped: What was taken off their unit instead, because the first gradient was wild.
+        dropped: What that factor took off a wild first gradient, over what it left.
         memory: The share of the past that is not forgotten.
     """
 
@@ -74,12 +74,15 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
 
     second = counts & known & (old.rounds <= 1)
     peak = jnp.where(second, jnp.minimum(old.peak, _WILD_FIRST * size), old.peak)
-    past = jnp.where(peak < old.peak, power_of_two(jax.lax.stop_gradient(peak)), old.unit)
+    wild_first = peak < old.peak
     taken = jnp.where(counts, jnp.where(known, jnp.minimum(size, _WILD * peak), size), 0)
-    unit = jnp.maximum(past, power_of_two(jax.lax.stop_gradient(taken)))
+    unit = power_of_two(jax.lax.stop_gradient(jnp.maximum(peak, taken)))
+    unit = jnp.where(wild_first, unit, jnp.maximum(unit, old.unit))
+    past = jnp.where(wild_first, peak * ratio(old.unit, old.peak), old.unit)
+    dropped = jnp.where(wild_first, ratio(old.peak - peak, peak), 0)
     kept = jnp.where(taken < size, ratio(taken, size), 1)
     history = History(unit, peak, rounds, top_rate)
-    entry = Entry(pace, kept, 1 / unit, past / unit, old.unit - past, memory)
+    entry = Entry(pace, kept, 1 / unit, past / unit, dropped, memory)
     history, entry, taken = together((history, entry, taken))
     peak = jnp.maximum(fade(_PEAK_FADE, history, entry.pace) * history.peak, taken)
     return history._replace(peak=peak), entry

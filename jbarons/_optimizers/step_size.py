@@ -41,6 +41,7 @@ _LEAST_ROOT = 0.05  # Of the typical √Σg². An idle coordinate must not take 
 _OUTSIZE = 0.05  # Beyond 1/this times the typical √Σg², D grows like Σg², as the curvature does.
 _ANCHOR = 0.1  # D is at least this times μ/r², so that it outweighs any facet beyond a few r.
 _RELEASE = 10.0  # The fade of D's past pull on q, once the barrier has taken over.
+_MAX_RELEASE = 0.3  # Of the gradient, so that it cannot move a point whose gradient is 0.
 
 # The distance.
 _FIRST_LENGTH = 0.75  # Of the first steps.
@@ -130,6 +131,7 @@ class Plan(NamedTuple):
     mean: jax.Array
     keep_squares: jax.Array
     keep_trail: jax.Array
+    lasting: jax.Array
 
 
 class Notes(NamedTuple):
@@ -172,7 +174,8 @@ class Leader(NamedTuple):
         if damps:
             root = _root(squares)
             quadratic = (root * (1 + plan.outsize * root) + plan.least_root) * plan.per_distance
-            push = g + shrink * plan.release * (sums.total - sums.linear)
+            released, most = shrink * plan.release * (sums.total - sums.linear), jnp.abs(g)
+            push = g + jnp.clip(released, -_MAX_RELEASE * most, _MAX_RELEASE * most)
         else:
             ridge = learner.scales.floor * (ridge_of(barrier, hyper) + _TINY**2)
             quadratic, push = jnp.broadcast_to(ridge, g.shape), g
@@ -214,7 +217,9 @@ class Leader(NamedTuple):
             barrier, old.regret, found[6:], past, entry, outcome, old.scales.floor
         )
         sums = sums._replace(linear=linear, trail=plan.keep_trail * sums.trail + move)
-        memory = _loosen(Memory(sums, new._replace(regret=regret)), outcome.changed)
+        memory = _shorten(
+            Memory(sums, new._replace(regret=regret)), jnp.where(outcome.changed, plan.lasting, 1)
+        )
         return memory, bound, jnp.zeros((), jnp.int32)
 
     def _damps(self, barrier: Barrier, hyper: Hyper) -> bool:
@@ -268,6 +273,9 @@ def _plan(old: Learner, past: History, entry: Entry, hyper: Hyper) -> tuple[Lear
         mean=entry.pace / t,
         keep_squares=entry.memory * entry.rescale**2 * fade(_SQUARES_FADE, past, pace),
         keep_trail=fade(_TRAIL_FADE, past, entry.pace),
+        # If the set changes, what held the point at the old facets would take as long to unlearn
+        # as it took to learn. It is worth keeping only where it averages noise that D does not.
+        lasting=jnp.clip(_AFTER_CHANGE / t, old.activity * old.share**2, 1),
     )
     scales = select(moving, scales._replace(floor=weight, typical=typical), old.scales)
     return old._replace(history=past, scales=scales), plan
@@ -313,20 +321,13 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     )
 
 
-def _loosen(memory: Memory, changed: jax.Array) -> Memory:
-    """Shortens the memory if the set has changed. q and μ fall together, so the point stays.
-
-    What held the point at the old facets would take as long to unlearn as it took to learn. It
-    is worth keeping only where it averages noise that D does not.
-    """
+def _shorten(memory: Memory, left: jax.Array) -> Memory:
+    """Keeps a share of the rounds. q and μ fall together, so the point stays."""
     sums, old = memory
-    rounds = old.history.rounds
-    left = jnp.maximum(old.activity * old.share**2, _AFTER_CHANGE / jnp.maximum(rounds, 1))
-    left = jnp.where(changed, jnp.minimum(left, 1), 1)
     scales = old.scales._replace(weight=left * old.scales.weight, floor=left * old.scales.floor)
     return Memory(
         sums._replace(total=left * sums.total, linear=left * sums.linear),
-        old._replace(history=old.history._replace(rounds=left * rounds), scales=scales),
+        old._replace(history=old.history._replace(rounds=left * old.history.rounds), scales=scales),
     )
 
 
