@@ -60,7 +60,12 @@ class Comparison(NamedTuple):
 
 
 def select(
-    market: Any, limits: Domain | None = None, *, kind: str = "relatives", eta: float | None = None
+    market: Any,
+    limits: Domain | None = None,
+    *,
+    kind: str = "relatives",
+    percent: bool | None = None,
+    eta: float | None = None,
 ) -> Portfolio:
     """Online portfolio selection with BARONS, at O(d) a period.
 
@@ -72,6 +77,8 @@ def select(
             weights sum to 1 and are not negative goes without saying.
         kind: What the market holds, unless it is a Market: ``"relatives"`` (1.01 for a gain of
             1%), ``"prices"`` or ``"returns"``.
+        percent: Whether a return of 1 is a gain of 1%. By default an array holds fractions, and a
+            file or DataFrame is judged by its values, and refused if they could be either.
         eta: The step size. The default is Theorem 2's, √(ν·log(T)/T), where ν counts the
             inequalities: d without limits. It keeps the regret of the order of √(νT log T).
 
@@ -89,7 +96,7 @@ def select(
         >>> bool(select(market, jbarons.box([0, 0], [1, 0.2])).weights[:, 1].max() < 0.2)
         True
     """
-    relatives = as_relatives(market, kind)
+    relatives = as_relatives(market, kind, percent)
     domain = as_domain(limits, relatives.shape[1])
     return _account(_barons(relatives, domain, eta), relatives)
 
@@ -99,6 +106,7 @@ def compare(
     limits: Domain | None = None,
     *,
     kind: str = "relatives",
+    percent: bool | None = None,
     eta: float | None = None,
     algorithms: Sequence[str] | None = None,
 ) -> Comparison:
@@ -110,6 +118,7 @@ def compare(
         market: As in `select`.
         limits: As in `select`.
         kind: As in `select`.
+        percent: As in `select`.
         eta: As in `select`.
         algorithms: Names from `ALGORITHMS`. The default is all of them, less ``ons`` above 200
             assets, as it costs O(d³) a period.
@@ -125,7 +134,7 @@ def compare(
         >>> {name: round(run.wealth, 3) for name, run in result.portfolios.items()}
         {'buy_and_hold': 1.0, 'bcrp': 10.545}
     """
-    relatives = as_relatives(market, kind)
+    relatives = as_relatives(market, kind, percent)
     periods, size = relatives.shape
     names = _chosen(algorithms, size)
     domain = as_domain(limits, size)

@@ -15,10 +15,12 @@ from jbarons.readers import Market, read_market
 from jbarons.readers._kinds import check_resemblance
 
 
-def as_relatives(market: Any, kind: str) -> np.ndarray:
+def as_relatives(market: Any, kind: str, percent: bool | None = None) -> np.ndarray:
     """The (T, d) price relatives in float64."""
-    if isinstance(market, str | os.PathLike) or hasattr(market, "columns") or kind != "relatives":
-        market = market if isinstance(market, Market) else read_market(market, kind)
+    table = isinstance(market, str | os.PathLike) or hasattr(market, "columns")
+    if not isinstance(market, Market) and (table or percent or kind != "relatives"):
+        # A table's unit is its vendor's choice. A bare array's is the caller's, who has stated it.
+        market = read_market(market, kind, percent=percent if table else bool(percent))
     values = market.relatives if isinstance(market, Market) else market
     try:
         relatives = np.asarray(values).astype(np.float64, casting="same_kind", copy=False)

@@ -149,6 +149,14 @@ def test_every_form_of_market_gives_one_result():
         assert run.wealth == pytest.approx(MARKET.mean(axis=1).prod())
 
 
+def test_a_table_of_returns_may_be_in_per_cent():
+    table = pd.DataFrame([[0.5, -0.3], [-0.8, 0.6], [0.4, 0.9]] * 4)
+    with pytest.raises(ValueError, match="percent=True"):
+        compare(table, kind="returns")
+    run = compare(table, kind="returns", percent=True, algorithms="ucrp").portfolios["ucrp"]
+    assert run.wealth == pytest.approx((1.001 * 0.999 * 1.0065) ** 4)
+
+
 @pytest.mark.parametrize(
     ("market", "options", "message"),
     [
