@@ -10,10 +10,12 @@ from scipy.sparse import csgraph, csr_array
 
 import jbarons
 from jbarons import experiments, readers
+from jbarons._barriers.sparse.form import Sparse
 from jbarons.experiments import Problem
 from jbarons.experiments._comparators import totals
 from jbarons.experiments._comparators.hindsight import best_fixed_points
 from jbarons.experiments._problems.linear import random_facets
+from jbarons.experiments._problems.routing import _grid
 from tests.experiments.reference import cube_problem, examples
 
 SEEDS, MARKS = [4, 1, 2], np.array([1, 40, 150])
@@ -200,6 +202,24 @@ def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
     monkeypatch.setattr(totals, "_BUDGET", 200)
     assert totals.prepare(cube_problem(), 3, None)[0] == 2
     np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
+
+
+def test_a_sparse_set_against_dijkstra_and_within_a_ball():
+    network = _grid(20, 20)
+    problem = experiments.routing(network)
+    assert isinstance(problem.domain._barrier.form, Sparse)
+    total, marks = examples(problem, [0], 5)[0].sum(axis=0), np.array([5])
+    graph = csr_array((total, tuple(network.edges.T)))
+    sink = int(problem.name.rpartition("sink=")[2][:-1])
+    found = best_fixed_points(problem, [0], marks, None, lambda *report: None)
+    assert found.loss.item() == pytest.approx(csgraph.dijkstra(graph, indices=0)[sink], 1e-6)
+    assert found.gap < 1e-8
+
+    # The ball is never reached, but takes the program from HiGHS to the central path.
+    domain = jbarons.intersect(problem.domain, jbarons.ball(len(total), 100.0))
+    curved = best_fixed_points(problem._replace(domain=domain), [0], marks, None, lambda *_: None)
+    assert isinstance(domain._barrier.form, Sparse) and 0 < curved.gap < 1e-4
+    assert curved.loss.item() == pytest.approx(found.loss.item(), 1e-6)
 
 
 def test_many_variables_need_no_hessian():
