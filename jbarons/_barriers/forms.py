@@ -35,6 +35,8 @@ class Form:
 
     # Whether `restore` is only as good as the landmark's factor, so that its result needs a check.
     inexact = False
+    # Whether every step measures the way to the boundary: among thousands of facets one is near.
+    wary = False
 
     def refresh_cost(self) -> float:
         """A factorisation's cost in Newton steps. At 1 or less it is redone on every round."""

@@ -12,6 +12,9 @@ from jbarons._newton.potential import Potential
 from jbarons._newton.trial import Trial, Verdict, duality_gap, judge, measure
 
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a careful step may go.
+# After a step that was cut short, the same landmark would aim at the same facet again, and a slack
+# that has been driven too low only doubles with each later step. A wary form avoids both.
+_WARY_TO_BOUNDARY, _CUT_SHORT, _CUT_DEBT = 0.7, 0.7, 4.0
 _BACKTRACK = 0.25  # After a step that left the set.
 _SECANT_RANGE = (0.25, 2.0)  # The most that one step may rescale the length.
 _MAX_LENGTH = 4.0
@@ -79,8 +82,11 @@ def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Sea
     residual = whiten(state.landmark, state.point.gradient + potential.pull(x))
     direction = -barrier.unwhiten(state.landmark, residual)
     trial = _plan(state, potential, residual, direction)
-    if careful:
-        limit = _TO_BOUNDARY * barrier.longest_step(x, direction)
+    wary, debt = barrier.form.wary, state.debt
+    if careful or wary:
+        limit = (_WARY_TO_BOUNDARY if wary else _TO_BOUNDARY) * barrier.longest_step(x, direction)
+        if wary:
+            debt += jnp.where(task.active & (limit < _CUT_SHORT * trial.length), _CUT_DEBT, 0)
         trial = trial._replace(length=jnp.minimum(trial.length, limit))
     restore = barrier.restore_fully if careful else barrier.restore
     target = restore(x + trial.length * direction, state.landmark)
@@ -89,12 +95,12 @@ def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Sea
 
     seen = measure(barrier, potential, state, trial, point, staleness)
     verdict = judge(barrier, trial, seen, task.tolerance, steps)
-    length = _calibrate(state.length, trial, seen.descent, verdict, careful)
+    length = _calibrate(state.length, trial, seen.descent, verdict, careful or wary)
     idle = ~task.active & (seen.rounding < 1)
     accepted = verdict.acceptable & task.active
     length = jnp.where(task.active, length, state.length)
     return Search(
-        state=state._replace(point=point, staleness=staleness, length=length),
+        state=state._replace(point=point, staleness=staleness, length=length, debt=debt),
         steps=steps + 1,
         gap=jnp.where(accepted, duality_gap(barrier, trial, seen), jnp.inf),
         rounding=seen.rounding,

@@ -137,7 +137,7 @@ def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array) -> jax.Array:
         return solve_triangular(jnp.linalg.cholesky(seen), inverse, lower=True)
 
     # A row's squared length is at most the inverse of the least eigenvalue, and seldom far less.
-    doubtful = shift * jnp.max(jnp.sum(inverse**2, axis=1)) > 1e-3
+    doubtful = shift * jnp.max(dot(inverse**2, jnp.ones_like(unit))) > 1e-3
     return jax.lax.cond(doubtful, correct, lambda: inverse) * unit
 
 

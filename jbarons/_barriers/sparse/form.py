@@ -42,6 +42,7 @@ class Sparse(Form):
     independent: Data
     central: Projector
     cost: float = static()
+    wary = True
 
     @property
     def inexact(self) -> bool:  # type: ignore[override]

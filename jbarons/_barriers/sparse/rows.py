@@ -54,7 +54,7 @@ class Constraints:
         return sparse.csr_array((self.entries, index), (len(side), size), np.float64), side
 
     def _sum(self, terms: jax.Array) -> jax.Array:
-        return scatter(jnp.zeros(self.side.shape + terms.shape[1:], terms.dtype), self.rows, terms)
+        return scatter(jnp.zeros(self.side.shape, terms.dtype), self.rows, terms)
 
     def times(self, x: jax.Array) -> jax.Array:
         """A·x."""
@@ -76,10 +76,10 @@ class Constraints:
         terms = extended.product(entries, extended.halves(gather(x, self.columns)))
         total = jnp.maximum(self.magnitude(jnp.abs(x)), jnp.finfo(x.dtype).tiny / epsilon(x))
         unit = jax.lax.reduce_precision(2 * total, jnp.finfo(x.dtype).nexp, 0)
-        own = gather(unit, self.rows)
-        sums = self._sum(jnp.stack(extended.summable((terms[0] / own, terms[1] / own)), axis=1))
-        low = sums[:, 1] * unit
-        return (sums[:, 0] * unit - self.side) + (low - self.side_lost if narrow else low)
+        own = gather(1 / unit, self.rows)
+        parts = extended.summable((terms[0] * own, terms[1] * own))
+        high, low = (self._sum(part) * unit for part in parts)
+        return (high - self.side) + (low - self.side_lost if narrow else low)
 
 
 @pytree
