@@ -49,6 +49,9 @@ _OF_RADIUS, _OF_START = 0.4, 0.1  # Or these shares of `radius`, and of the star
 _PROBE = 1 / 8  # The very first step is this much shorter, for it has no sizes to go by.
 _OF_TRAIL = 1.25  # r is at least this times the recent path, so that it can always be undone.
 _SPARE = 250.0  # It stops growing at this many times that, to come back soon if curvature shows.
+# A large set's equalities can make moves 10⁴ times shorter than r. There it goes on growing while
+# D is what holds them back, and the signal is above this, as along a straight line.
+_STRAIGHT = 0.4
 _TRAIL_FADE, _SIGNAL_FADE = 0.85, 3.0
 _GAIN = 1.8  # Of log r, for a signal as large as the recent moves' gains.
 _NOISE = 4.3  # The weight of the signal's own size beside them, which bounds a round's change.
@@ -309,6 +312,8 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     change += old.activity * (_OPTIMISM + _HANDOVER * share**4) / (past.rounds + _SETTLING)
     least = seen.least / rate
     most = jnp.maximum(old.distance, _SPARE * least)
+    if barrier.form.inexact:
+        most = jnp.where((signal > _STRAIGHT) & (share < 0.5), jnp.inf, most)
     distance = jnp.clip(old.distance * jnp.exp(entry.pace * change), least, most)
     far = float(jnp.finfo(distance.dtype).max) ** 0.25
     typical = jnp.maximum(seen.typical, scales.typical / 2)
