@@ -75,8 +75,14 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
             atol=1e-2 if label == "paper" else 1e-6,
         )
 
+    old = stored["state"]["inner_states"]["barons"]["inner_state"]["blocks"]["0"]["learner"]
+    new = run["state"].inner_states["barons"].inner_state
+    np.testing.assert_array_equal(
+        new.coordinates.total["dense"] * new.blocks[0].learner.history.unit,
+        old["history"]["total"]["value"] * old["history"]["unit"],
+    )
+
     advance = stepper(opt)
-    assert_close(advance(run, 1)["params"], run["params"], atol=0.05)
     resumed = advance(run, 40)
     report = jbarons.diagnostics(resumed["state"])
     assert (report.rounds, report.status) == (80, 0)
