@@ -57,7 +57,7 @@ def certify(
     if not barrier.separable:
         reach = jnp.fmin(crude, weight * outcome.gap + reach)
     # G's own rounding errors add up like a random walk.
-    reach += epsilon(reach) * jnp.sqrt(history.rounds) * crude
+    reach += epsilon(reach) * jnp.sqrt(history.span) * crude
     weighted = ((entry.pace > 0) & (entry.pace < 1)) | (entry.memory < 1)
     regret += history.unit * growth
     regret = jnp.where(weighted | outcome.changed | ~jnp.isfinite(regret), jnp.inf, regret)

@@ -23,13 +23,13 @@ class History(NamedTuple):
     Attributes:
         unit: A power of two near the largest entry so far. The rule's sums are divided by it.
         peak: The largest recent entry.
-        rounds: t, in which a round counts by its weight, and not at all if its gradient is 0.
+        span: t, in which a round counts by its weight, and not at all if its gradient is 0.
         top_rate: The largest learning rate so far.
     """
 
     unit: jax.Array
     peak: jax.Array
-    rounds: jax.Array
+    span: jax.Array
     top_rate: jax.Array
 
 
@@ -60,19 +60,19 @@ def empty(zero: jax.Array) -> History:
 
 def fade(power: float, history: History, pace: jax.Array) -> jax.Array:
     """The factor on a sum that leaves round s, at round t, the weight (s/t)^power."""
-    return 1 - pace * power / (history.rounds + power)
+    return 1 - pace * power / (history.span + power)
 
 
 def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     """Notes a gradient's size. A round with no gradient or no rate changes nothing."""
     size, rate = round.sizes[0], jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
-    counts, known = (size > 0) & (rate > 0), (old.rounds > 0) & clip
+    counts, known = (size > 0) & (rate > 0), (old.span > 0) & clip
     top_rate = jnp.where(counts, jnp.maximum(old.top_rate, rate), old.top_rate)
     pace = jnp.where(counts, jnp.where(rate < top_rate, ratio(rate, top_rate), 1), 0)
     memory = jnp.where(counts, 1 - round.hyper["forgetting"], 1)
-    rounds = memory * old.rounds + pace
+    rounds = memory * old.span + pace
 
-    second = counts & known & (old.rounds <= 1)
+    second = counts & known & (old.span <= 1)
     peak = jnp.where(second, jnp.minimum(old.peak, _WILD_FIRST * size), old.peak)
     wild_first = peak < old.peak
     taken = jnp.where(counts, jnp.where(known, jnp.minimum(size, _WILD * peak), size), 0)

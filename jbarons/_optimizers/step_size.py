@@ -252,8 +252,8 @@ class Seen(NamedTuple):
 
 def _plan(old: Learner, past: History, entry: Entry, hyper: Hyper) -> tuple[Learner, Plan]:
     """The learner in the new unit, with this round's μ as its floor, and the terms' factors."""
-    moving, first = entry.pace > 0, old.history.rounds == 0
-    rate, t = jnp.where(moving, past.top_rate, 1), jnp.maximum(past.rounds, 1)
+    moving, first = entry.pace > 0, old.history.span == 0
+    rate, t = jnp.where(moving, past.top_rate, 1), jnp.maximum(past.span, 1)
     scales = Scales(*(entry.rescale * scale for scale in old.scales))
     size = _TINY + jnp.minimum(past.peak * entry.per_unit, 2)
     floor = jnp.where(first, old.scales.floor * size * jnp.minimum(rate, 1 / rate), scales.floor)
@@ -309,7 +309,7 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     swings = (1 - newest) ** 2 * old.swings + signal**2
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
     change -= _CAUTION * (1 - share) * change**2
-    change += old.activity * (_OPTIMISM + _HANDOVER * share**4) / (past.rounds + _SETTLING)
+    change += old.activity * (_OPTIMISM + _HANDOVER * share**4) / (past.span + _SETTLING)
     least = seen.least / rate
     most = jnp.maximum(old.distance, _SPARE * least)
     if barrier.form.inexact:
@@ -322,7 +322,7 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
         distance=jnp.clip(distance, 1 / far, far),
         swings=swings,
         share=share,
-        activity=jnp.minimum(1, _ACTIVE * newest * past.rounds),
+        activity=jnp.minimum(1, _ACTIVE * newest * past.span),
     )
 
 
@@ -332,7 +332,7 @@ def _shorten(memory: Memory, left: jax.Array) -> Memory:
     scales = old.scales._replace(weight=left * old.scales.weight, floor=left * old.scales.floor)
     return Memory(
         sums._replace(total=left * sums.total, linear=left * sums.linear),
-        old._replace(history=old.history._replace(rounds=left * old.history.rounds), scales=scales),
+        old._replace(history=old.history._replace(span=left * old.history.span), scales=scales),
     )
 
 

@@ -11,7 +11,7 @@ import pytest
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._newton import lanes
-from jbarons._newton.trial import usual_tolerance
+from jbarons._newton.trial import NEIGHBOURHOOD
 from tests.support import drifting, follow, play, total_loss, unit_rows, wide
 
 A = unit_rows(100, 20)
@@ -23,12 +23,12 @@ def local_distance(points, others):
     return np.linalg.norm((wide(others) - wide(points)) @ A.T / (1 - wide(points) @ A.T), axis=-1)
 
 
-# In float32, rounding now and then decides whether a round takes one more step. Each run is then
-# still within Newton's tolerance of the minimiser.
-@pytest.mark.parametrize(
-    ("x64", "tolerance"), [(False, 2 * usual_tolerance(DOMAIN._barrier)), (True, 1e-8)]
-)
-def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
+@pytest.mark.parametrize("x64", [False, True])
+def test_each_seed_gets_the_result_of_its_lone_run(x64):
+    # In float32, rounding now and then decides whether a round takes one more step. Newton's method
+    # stops once no slack changes by more than a share δ. At most d facets are close, so each run is
+    # within δ√d of the minimiser. Most rounds meet the stricter test, a decrement under δ.
+    worst, usual = (1e-8, 1e-8) if x64 else (2 * NEIGHBOURHOOD * 20**0.5, NEIGHBOURHOOD)
     gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
     gradients[3, 10] = np.nan
 
@@ -41,7 +41,9 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64, tolerance):
         assert reports.skipped.tolist() == [0, 0, 0, 1]
         for seed in range(4):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
-            assert local_distance(alone, points[seed]).max() < tolerance
+            apart = local_distance(alone, points[seed])
+            assert apart[:10].max() < 0.01 and np.median(apart) < usual and apart.max() < worst
+            assert np.median(local_distance(alone, points[seed - 1])) > 2 * NEIGHBOURHOOD
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
             assert ours == pytest.approx(lone, rel=1e-3)
