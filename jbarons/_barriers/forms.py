@@ -14,6 +14,7 @@ from scipy import sparse
 
 from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
 from jbarons._barriers.log_det import LogDet
+from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
 
@@ -102,7 +103,7 @@ class _WithEqualities(Form):
     def residual(self, x: jax.Array) -> jax.Array:
         if self.equalities is None:
             return jnp.zeros(0, x.dtype)
-        return jnp.sum(self.equalities.matrix * x, axis=1) - self.equalities.target
+        return pairwise_sum(self.equalities.matrix * x) - self.equalities.target
 
     def magnitude(self, size: jax.Array) -> jax.Array:
         if self.equalities is None:
