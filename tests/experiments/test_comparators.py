@@ -168,14 +168,15 @@ def test_units_change_nothing(make):
 
 
 def test_regret_with_a_variable_in_units_of_1e9():
-    def play(unit):
+    def play(unit):  # Algorithm 1 is the same in any units, and so must its regret be.
         domain = jbarons.polytope([[1, 1 / unit]], [1], bounds=(0, None))
         problem = experiments.noisy_linear(domain, [-1, -2 / unit], noise=0)
-        return experiments.run(problem, jbarons.barons, rounds=300, checkpoints=1)
+        optimizer = jbarons.algorithm1(domain, 0.2, newton_steps=3)
+        return experiments.run(problem, optimizer, rounds=300, checkpoints=1)
 
     usual, result = play(1), play(1e9)
     assert result.comparator.loss.item() == pytest.approx(-600) and result.certified.all()
-    assert result.regret.item() > 0 and usual.regret.item() > 0
+    assert 0 < usual.regret.item() == pytest.approx(result.regret.item(), rel=1e-3)
 
 
 def test_a_loose_bound_costs_no_digits():
