@@ -48,26 +48,22 @@ _FIRST_LENGTH = 0.75  # Of the first steps.
 _OF_RADIUS, _OF_START = 0.4, 0.1  # Or these shares of `radius`, and of the start's own size.
 _PROBE = 1 / 8  # The very first step is this much shorter, for it has no sizes to go by.
 _OF_TRAIL = 1.25  # r is at least this times the recent path, so that it can always be undone.
-_SPARE = 250.0  # It stops growing at this many times that, to come back soon if curvature shows.
-# A large set's equalities can make moves 10⁴ times shorter than r. There it goes on growing while
-# D is what holds them back, and the signal is above this, as along a straight line.
-_STRAIGHT = 0.4
 _TRAIL_FADE, _SIGNAL_FADE = 0.85, 3.0
 _GAIN = 1.8  # Of log r, for a signal as large as the recent moves' gains.
 _NOISE = 4.3  # The weight of the signal's own size beside them, which bounds a round's change.
-_CAUTION = 0.33  # As in betting, large swings lose: they are the first sign of instability.
-_OPTIMISM = 0.45  # With no signal r grows like this power of t: long steps pay off only later.
+_CAUTION = 0.5  # As in betting, large swings lose: they are the first sign of instability.
+_OPTIMISM = 0.6  # With no signal r grows like this power of t: long steps pay off only later.
 _HANDOVER = 4.0  # And like this further power where the barrier does nearly all.
 _MAX_SIGNAL = 1e6  # Far beyond where it saturates.
 _SETTLING = 5.0  # Rounds before those powers set in.
 
 # Once a run has converged, steps that went on growing would pass the edge of stability unseen, and
 # the error would burst. So all that lengthens them runs at the pace of the moves.
-_ACTIVE = 2.5  # A move counts as active down to a tenth of the recent mean square.
+_ACTIVE = 5.0  # A move counts as active down to a twentieth of the recent mean square.
 _IDLE_PACE = 0.5  # But the past must fade, or slow progress could never count beside a wild start.
 
 # The barrier's weight.
-_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.35
+_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.1
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
@@ -310,15 +306,15 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
     change -= _CAUTION * (1 - share) * change**2
     change += old.activity * (_OPTIMISM + _HANDOVER * share**4) / (past.span + _SETTLING)
-    least = seen.least / rate
-    most = jnp.maximum(old.distance, _SPARE * least)
-    if barrier.form.inexact:
-        most = jnp.where((signal > _STRAIGHT) & (share < 0.5), jnp.inf, most)
-    distance = jnp.clip(old.distance * jnp.exp(entry.pace * change), least, most)
+    least = seen.least / jnp.maximum(rate, 1)
+    distance = jnp.maximum(old.distance * jnp.exp(entry.pace * change), least)
+    # If the start shows the first r to be far too short, the first μ was as much too light.
+    jump = jnp.maximum(_PROBE**2 * ratio(least, old.distance), 1)
+    floor = scales.floor * jnp.where(past.span > 1, 1, jump)
     far = float(jnp.finfo(distance.dtype).max) ** 0.25
     typical = jnp.maximum(seen.typical, scales.typical / 2)
     return old._replace(
-        scales=Scales(weight, scales.floor / headroom(outcome), typical, gains),
+        scales=Scales(weight, floor / headroom(outcome), typical, gains),
         distance=jnp.clip(distance, 1 / far, far),
         swings=swings,
         share=share,
