@@ -36,7 +36,7 @@ from jbarons._optimizers.rule import Memory, Proposal, Round, headroom
 from jbarons._optimizers.sums import power_of_two
 
 # The quadratic term.
-_SQUARES_FADE = 0.8
+_SQUARES_FADE = 1.0
 _LEAST_ROOT = 0.05  # Of the typical √Σg². An idle coordinate must not take huge steps.
 _OUTSIZE = 0.05  # Beyond 1/this times the typical √Σg², D grows like Σg², as the curvature does.
 _ANCHOR = 0.1  # D is at least this times μ/r², so that it outweighs any facet beyond a few r.
@@ -45,12 +45,12 @@ _MAX_RELEASE = 0.3  # Of the gradient, so that it cannot move a point whose grad
 
 # The distance.
 _FIRST_LENGTH = 0.75  # Of the first steps.
-_OF_RADIUS, _OF_START = 0.4, 0.1  # Or these shares of `radius`, and of the start's own size.
+_OF_RADIUS, _OF_START = 0.4, 0.2  # Or these shares of `radius`, and of the start's own size.
 _PROBE = 1 / 8  # The very first step is this much shorter, for it has no sizes to go by.
 _OF_TRAIL = 1.25  # r is at least this times the recent path, so that it can always be undone.
-_TRAIL_FADE, _SIGNAL_FADE = 0.85, 3.0
+_TRAIL_FADE, _SIGNAL_FADE = 0.8, 3.0
 _GAIN = 1.8  # Of log r, for a signal as large as the recent moves' gains.
-_NOISE = 4.3  # The weight of the signal's own size beside them, which bounds a round's change.
+_NOISE = 5.5  # The weight of the signal's own size beside them, which bounds a round's change.
 _CAUTION = 0.5  # As in betting, large swings lose: they are the first sign of instability.
 _OPTIMISM = 0.6  # With no signal r grows like this power of t: long steps pay off only later.
 _HANDOVER = 4.0  # And like this further power where the barrier does nearly all.
@@ -58,15 +58,16 @@ _MAX_SIGNAL = 1e6  # Far beyond where it saturates.
 _SETTLING = 5.0  # Rounds before those powers set in.
 
 # Once a run has converged, steps that went on growing would pass the edge of stability unseen, and
-# the error would burst. So all that lengthens them runs at the pace of the moves.
+# the error would burst. So what shrinks D runs at the pace of the moves.
 _ACTIVE = 5.0  # A move counts as active down to a twentieth of the recent mean square.
 _IDLE_PACE = 0.5  # But the past must fade, or slow progress could never count beside a wild start.
 
 # The barrier's weight.
-_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.1
+_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
+_DEAR = 55.0  # A refresh that costs this many steps doubles the gain: refreshes fall like 1/μ².
 _AFTER_CHANGE = 50.0  # The fewest rounds that are kept when the set changes.
 _ETA_START = 0.01  # With a given η, μ starts from at least this share of the usual first one.
 _TINY = 1e-18  # In the gradients' unit: as good as 0, with a square that float32 holds.
@@ -267,7 +268,8 @@ def _plan(old: Learner, past: History, entry: Entry, hyper: Hyper) -> tuple[Lear
         per_weight=1 / weight,
         per_distance=ratio(jnp.ones_like(t), distance),
         outsize=_OUTSIZE / typical,
-        least_root=_LEAST_ROOT * typical + ratio(_ANCHOR * weight, distance),
+        least_root=_LEAST_ROOT * typical
+        + ratio(_ANCHOR * weight * jnp.minimum(rate, 1) ** 2, distance),
         release=pace * release / (t + release),
         mean=entry.pace / t,
         keep_squares=entry.memory * entry.rescale**2 * fade(_SQUARES_FADE, past, pace),
@@ -299,7 +301,7 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
 
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
     called = (_LEAST_SHARE * jnp.minimum(rate, 1) ** 2 + own) * jnp.maximum(seen.noise, 0)
-    weight = fade(_WEIGHT_FADE, past, jnp.maximum(pace, entry.pace * (1 - share))) * scales.weight
+    weight = fade(_WEIGHT_FADE, past, entry.pace) * scales.weight
     weight += _WEIGHT_GAIN * ratio(called, _facets(barrier) * rate**2)
 
     swings = (1 - newest) ** 2 * old.swings + signal**2
@@ -339,8 +341,9 @@ def _start(barrier: Barrier, x: jax.Array) -> jax.Array:
 
 
 def _facets(barrier: Barrier) -> jax.Array:
-    """About ν, but only d facets can be close at once."""
-    return barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
+    """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
+    facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
+    return facets / (1 + min(barrier.refresh_cost / _DEAR, 1))
 
 
 def _root(squares: jax.Array) -> jax.Array:

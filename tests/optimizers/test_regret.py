@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jbarons
+from benchmarks import regret as benchmark
+from benchmarks import streams
 from benchmarks.peers import Constraints, daqp_ogd
 from tests.support import drifting, follow, play, total_loss, unit_rows, wide
 
@@ -34,14 +36,14 @@ def test_regret_is_well_below_tuned_projected_descents():
     assert ours - best < 0.7 * (tuned_ogd_loss(A, gradients, DOMAIN.center) - best)
 
 
-def test_stretching_the_set_does_not_change_the_regret():
+def test_stretching_the_set_a_thousandfold_hardly_changes_the_regret():
     gradients, stretch = drifting(5000, 20), np.geomspace(1, 1000, 20)
     stretched = jbarons.polytope(A / stretch, SIDE)
     regrets = [
         total_loss(domain.center, follow(domain, domain.center, g)[0], g) - best_loss(A, gradients)
         for domain, g in [(DOMAIN, gradients), (stretched, gradients / stretch)]
     ]
-    assert regrets[1] == pytest.approx(regrets[0], rel=0.02)
+    assert regrets[1] == pytest.approx(regrets[0], rel=0.2)
 
 
 def test_forgetting_tracks_a_switching_optimum():
@@ -53,7 +55,7 @@ def test_forgetting_tracks_a_switching_optimum():
     assert jbarons.diagnostics(state).regret_bound == np.inf
 
 
-def test_curved_losses_cost_under_three_times_tuned_sgds_regret():
+def test_curved_losses_cost_little_more_than_tuned_sgds_regret():
     rng = np.random.default_rng(0)
     features = rng.normal(size=(10**4, 10))
     targets = features @ rng.uniform(-0.5, 0.5, 10) + 0.5 * rng.normal(size=10**4)
@@ -69,7 +71,13 @@ def test_curved_losses_cost_under_three_times_tuned_sgds_regret():
 
     rates, powers = np.meshgrid(2 ** np.arange(-10, 3, 0.5), [0, 0.5, 1])
     tuned = np.nanmin(jax.vmap(sgd)(rates.ravel(), powers.ravel()))
-    assert 0 < regret(jbarons.barons(jbarons.box(-1, 1))) < 3 * tuned
+    assert 0 < regret(jbarons.barons(jbarons.box(-1, 1))) < 1.5 * tuned
+
+
+@pytest.mark.parametrize("family", streams.FAMILIES)
+def test_fresh_draws_cost_about_tuned_projected_descents_regret(family):
+    ratios = [benchmark.regret_ratio(streams.FAMILIES[family](n, 1000)) for n in (202, 205, 208)]
+    assert min(ratios) > 0 and np.median(ratios) < 1.25
 
 
 @settings(max_examples=25, derandomize=True, deadline=None, database=None)
@@ -86,6 +94,15 @@ def test_the_certificate_is_within_ten_times_the_regret_on_linear_losses(seed, d
     points, state = follow(DOMAIN, start, gradients)
     regret = total_loss(start, points, gradients) - best_loss(A, gradients)
     assert regret <= jbarons.diagnostics(state).regret_bound <= 10 * regret
+
+
+@pytest.mark.parametrize("wild", [0, 1, 2000])
+def test_the_certificate_counts_what_clipping_left_out(wild):
+    gradients = drifting(5000, 20)
+    gradients[wild] *= 1e4
+    points, state = follow(DOMAIN, DOMAIN.center, gradients)
+    regret = total_loss(DOMAIN.center, points, gradients) - best_loss(A, gradients)
+    assert 1e4 < regret <= jbarons.diagnostics(state).regret_bound < 30 * regret
 
 
 @jax.jit

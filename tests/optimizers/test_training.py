@@ -1,4 +1,4 @@
-"""Two jobs as a new user would write them."""
+"""Jobs as a new user would write them, with nothing tuned."""
 
 import flax.linen as nn
 import jax
@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import isotonic_regression
+from scipy.optimize import isotonic_regression, nnls
 from sklearn import datasets, model_selection
 
 import jbarons
-from tests.support import play, wide
+from benchmarks import networks
+from tests.support import follow, play, repeat, status, wide
 
 
 class Network(nn.Module):
@@ -58,7 +59,7 @@ def test_digits_with_norm_limits_on_one_layer():
     assert ours > projected - 0.01 > 0.95
 
 
-@pytest.mark.parametrize(("bounds", "radius"), [(None, 1000.0), ((0, 400), None)])
+@pytest.mark.parametrize(("bounds", "radius"), [(None, 1000.0), (None, None), ((0, 400), None)])
 def test_monotone_regression_on_diabetes(bounds, radius):
     features, targets = datasets.load_diabetes(return_X_y=True)
     bins = 40
@@ -74,3 +75,69 @@ def test_monotone_regression_on_diabetes(bounds, radius):
     path = wide(play(opt, jnp.zeros(bins), lambda x, _: jax.grad(loss)(x), 2000)[0])
     assert np.all(np.diff(path) > 0)
     assert loss(exact) < loss(path[-1]) < 1.01 * loss(exact)
+
+
+def test_a_loose_box_does_not_ruin_a_network():
+    task = networks.classifier()
+    params, state = networks.train(task, jbarons.barons(jbarons.box(-10, 10)), 0, 2000)[1:]
+    assert task.accuracy(params) > 0.97 and status(state) == jbarons.Status.OK
+
+
+RNG, DIM, ROUNDS = np.random.default_rng(0), 10, 3000
+X, TRUTH = RNG.normal(size=(ROUNDS, DIM)), RNG.uniform(-1, 1, DIM)
+NOISE = 0.3 * RNG.normal(size=ROUNDS)
+
+
+@jax.jit
+def fit(domain, X, y):
+    opt = jbarons.barons(domain)
+    return play(opt, jnp.zeros(DIM), lambda w, _: (X @ w - y) @ X, ROUNDS)[0]
+
+
+@pytest.mark.parametrize("unit", [1e-3, 1, 1e3])
+@pytest.mark.parametrize("upper", [1e4, 1e8, None])
+def test_nonnegative_least_squares_whatever_the_upper_bound(upper, unit):
+    features, y = X[:200] + 0.5, unit * (X @ TRUTH + NOISE)[:200]
+    path = wide(fit(jbarons.box(np.zeros(DIM), upper), features, y))
+    assert np.all(path > 0)
+    losses = np.sum((path[1000:] @ features.T - y) ** 2, axis=1)
+    assert losses.max() < 1.001 * nnls(features, y)[1] ** 2
+
+
+@jax.jit
+def stream(domain, X, y, boost):
+    def gradient(w, t):
+        return boost[t] * (X[t] @ w - y[t]) * X[t]
+
+    return play(jbarons.barons(domain), jnp.zeros(DIM), gradient, ROUNDS)[0][-1]
+
+
+@pytest.mark.parametrize(
+    "make", [lambda w: jbarons.box(np.full(DIM, -w), 3 * w), lambda w: jbarons.ball(DIM, w)]
+)
+def test_a_bound_that_is_never_reached_does_not_change_the_loss(make):
+    y = X @ TRUTH + NOISE
+    near, far = (np.sum((X @ stream(make(w), X, y, np.ones(ROUNDS)) - y) ** 2) for w in (10, 1e8))
+    assert near == pytest.approx(far, rel=0.002) and far < 1.02 * np.linalg.lstsq(X, y)[1][0]
+
+
+@pytest.mark.parametrize(("scale", "wild"), [(300, None), (1, 0), (1, 1), (1, 500)])
+def test_a_large_feature_or_a_wild_gradient_does_not_stall_the_other_weights(scale, wild):
+    features = X * np.r_[scale, np.ones(DIM - 1)]
+    boost = np.where(np.arange(ROUNDS) == wild, 1e12, 1.0)
+    found = stream(jbarons.box(np.full(DIM, -2), 2), features, features @ TRUTH + NOISE, boost)
+    # The exact fit's own standard error is 0.0055.
+    np.testing.assert_allclose(found, TRUTH, atol=0.04)
+
+
+def test_a_weight_with_no_gradient_stays_put_far_from_the_centre():
+    points = follow(jbarons.box(0, 1e8), jnp.full(3, 5.0), repeat([1.0, 0, 0], 1000))[0]
+    assert points[-1, 0] < 1e-3
+    np.testing.assert_allclose(points[:, 1:], 5, rtol=0.05)
+
+
+@pytest.mark.parametrize("rate", [1e-3, 0.1])
+def test_the_learning_rate_scales_the_first_steps(rate):
+    box, gradients = jbarons.box(-100, 100), repeat([1.0, -2, 0.5], 2)
+    usual, slow = (follow(box, jnp.zeros(3), gradients, learning_rate=r)[0] for r in (1.0, rate))
+    np.testing.assert_allclose(slow, rate * usual, rtol=0.05)
