@@ -39,6 +39,10 @@ class Form:
     # Whether every step measures the way to the boundary: among thousands of facets one is near.
     wary = False
 
+    def holds(self, dtype: Any) -> bool:
+        """Whether steps in this dtype can keep to the equalities. The form must not be traced."""
+        return True
+
     def refresh_cost(self) -> float:
         """A factorisation's cost in Newton steps. At 1 or less it is redone on every round."""
         return 0.0

@@ -144,6 +144,12 @@ def _traced(tree: Any) -> bool:
 def _check_resolution(barrier: Barrier, block: Block) -> None:
     if _traced(barrier) or not block.leaves:
         return
+    if not barrier.form.holds(block.dtype):
+        raise ValueError(
+            "float32 cannot hold this set: its equalities tie some variables to differences of "
+            "others that are over 1e5 times larger. Use float64 parameters, with "
+            "jax.config.update('jax_enable_x64', True), or tighten the loosest bounds"
+        )
     with jax.core.eval_context():
         resolved = bool(_center_blur(barrier, block) < 1)
     if not resolved:

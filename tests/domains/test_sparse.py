@@ -194,3 +194,16 @@ def test_too_much_fill_is_refused_at_once():
     edges = np.random.default_rng(0).integers(0, 40_000, (240_000, 2))
     with pytest.raises(ValueError, match=r"\d+ constraints.*size limit.*split the set"):
         jbarons.flows(edges, np.zeros(40_000), 1.0)
+
+
+def test_float32_is_refused_where_small_flows_are_differences_of_large_ones():
+    # Each block has u − v = s and u − v = t: only the rows' difference says that s = t.
+    block = sparse.csr_array([[1.0, -1, -1, 0], [1, -1, 0, -1]])
+    bounds = np.tile([(0, 1e6), (0, 1e6), (0, 1), (0, 1)], (150, 1))
+    domain = jbarons.polytope(None, None, sparse.block_diag([block] * 150), np.zeros(300), bounds)
+    with pytest.raises(ValueError, match=r"float32 cannot hold.*float64"):
+        jbarons.barons(domain).init(domain.center)
+    with enable_x64(True):
+        points = follow(domain, domain.center, repeat([0, 0, 1, -2] * 150, 200))[0]
+    assert domain.contains(points).all()
+    np.testing.assert_allclose(points[-1].reshape(-1, 4)[:, 2:], 1, atol=1e-2)

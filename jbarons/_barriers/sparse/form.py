@@ -14,6 +14,7 @@ from jbarons._barriers.sparse.rows import Constraints, SparseRows, gather
 from jbarons._compat import while_loop
 
 _PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
+_MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.
 
 
 def spare_width(dtype: Any) -> float:
@@ -34,6 +35,8 @@ class Sparse(Form):
     Attributes:
         independent: 0 for an equality that the others imply, and otherwise 1.
         central: The factor at the centre.
+        noise: By how many roundings a step from the centre misses the equalities in float32,
+            however often it is refined.
         cost: A factorisation's cost in Newton steps.
     """
 
@@ -41,12 +44,16 @@ class Sparse(Form):
     equalities: Constraints
     independent: Data
     central: Projector
+    noise: Data
     cost: float = static()
     wary = True
 
     @property
     def inexact(self) -> bool:  # type: ignore[override]
         return bool(self.independent.shape[-1])
+
+    def holds(self, dtype: Any) -> bool:
+        return dtype == np.float64 or bool(np.all(self.noise < _MOST_NOISE))
 
     def refresh_cost(self) -> float:
         return self.cost

@@ -72,6 +72,16 @@ class Factored(NamedTuple):
         squares = sum(np.mean(probe[: len(self.widths)] ** 2, axis=1) for probe in probes)
         return np.sqrt(squares / batches)
 
+    def noise(self) -> np.ndarray:
+        """The terms that still cancel in each coordinate once a projection has been refined.
+
+        They stay large where the shift hides a row that the others nearly imply.
+        """
+        probes = np.random.default_rng(0).standard_normal((self.matrix.shape[1], _BATCH // 2))
+        multipliers = self._nearest(self._nearest(probes, 0.0)[0], 0.0)[1]
+        terms = abs(self.matrix).T @ np.abs(multipliers).mean(axis=1)
+        return self.widths * terms[: len(self.widths)] / _PASSES
+
     def dependent(self) -> np.ndarray:
         """The rows whose pivot is mostly the shift's doing. The dense columns do not count."""
         # That share of a pivot is the shift times the squared length of F's row.

@@ -72,13 +72,17 @@ def _linear_terms(system: LinearSystem, metric: Metric) -> list[Term]:
 def _sparse_form(reduced: Reduced, metric: SparseMetric, sizes: np.ndarray) -> Sparse:
     pattern, (entries, slacks) = metric.pattern, metric.numbers
     equalities = Constraints.of(reduced.system.A_eq, reduced.system.b_eq)
+    noise = np.float64(0)
     # The stored factor must serve float32 too.
     central, widths = metric.factored, np.minimum(metric.widths, spare_width(np.float32) * sizes)
     if np.any(widths < metric.widths / 2) or central.inverse.delicate:
         shift = cholesky.least_shift(np.zeros(0, np.float32))
         central = Factored.of(pattern, entries, widths, slacks, shift)
+        terms = abs(reduced.system.A_eq)
+        noise = np.max(terms @ central.noise() / (terms @ sizes), initial=0)
     independent = reduced.independent.astype(np.float64)
-    return Sparse(pattern, equalities, independent, central.for_device(), refresh_cost(pattern))
+    stored = central.for_device()
+    return Sparse(pattern, equalities, independent, stored, noise, refresh_cost(pattern))
 
 
 def _diameter(
