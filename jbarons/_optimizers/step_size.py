@@ -64,6 +64,7 @@ _IDLE_PACE = 0.5  # But the past must fade, or slow progress could never count b
 
 # The barrier's weight.
 _WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3
+_WARY_GAIN = 4.0  # On large sparse sets it halves a round's time, for about a tenth more regret.
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
@@ -302,7 +303,8 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
     called = (_LEAST_SHARE * jnp.minimum(rate, 1) ** 2 + own) * jnp.maximum(seen.noise, 0)
     weight = fade(_WEIGHT_FADE, past, entry.pace) * scales.weight
-    weight += _WEIGHT_GAIN * ratio(called, _facets(barrier) * rate**2)
+    softness = _WEIGHT_GAIN * (_WARY_GAIN if barrier.form.wary else 1)
+    weight += softness * ratio(called, _facets(barrier) * rate**2)
 
     swings = (1 - newest) ** 2 * old.swings + signal**2
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
