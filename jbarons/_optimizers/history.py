@@ -13,7 +13,7 @@ from jbarons._optimizers.sums import power_of_two
 _MAX_RATE = 1e6  # Beyond it the first step alone reaches what float32 can resolve.
 _WILD = 3.0  # A gradient is scaled down to this many times the peak, which then rises to it.
 _WILD_FIRST = 8.0  # The first gradient has only the second to be judged by, so it gets more room.
-_PEAK_FADE = 1.2
+_PEAK_FADE = 3.0
 _CANCELLED = 16  # In epsilons of what the equalities took from an entry: the rest is rounding.
 
 
@@ -38,6 +38,7 @@ class Entry(NamedTuple):
 
     Attributes:
         pace: The round's weight: the learning rate over its top, or 0 if there is nothing to learn.
+        size: The gradient's largest entry after clipping, in the unit.
         kept: The share of the gradient that clipping left.
         per_unit: One over the unit.
         rescale: The factor that brings the old sums to the new unit.
@@ -46,6 +47,7 @@ class Entry(NamedTuple):
     """
 
     pace: jax.Array
+    size: jax.Array
     kept: jax.Array
     per_unit: jax.Array
     rescale: jax.Array
@@ -58,7 +60,7 @@ def empty(zero: jax.Array) -> History:
     return History(power_of_two(zero), zero, zero, zero)
 
 
-def fade(power: float, history: History, pace: jax.Array) -> jax.Array:
+def fade(power: float | jax.Array, history: History, pace: jax.Array) -> jax.Array:
     """The factor on a sum that leaves round s, at round t, the weight (s/t)^power."""
     return 1 - pace * power / (history.span + power)
 
@@ -82,7 +84,7 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     dropped = jnp.where(wild_first, ratio(old.peak - peak, peak), 0)
     kept = jnp.where(taken < size, ratio(taken, size), 1)
     history = History(unit, peak, rounds, top_rate)
-    entry = Entry(pace, kept, 1 / unit, past / unit, dropped, memory)
+    entry = Entry(pace, taken / unit, kept, 1 / unit, past / unit, dropped, memory)
     history, entry, taken = together((history, entry, taken))
     peak = jnp.maximum(fade(_PEAK_FADE, history, entry.pace) * history.peak, taken)
     return history._replace(peak=peak), entry

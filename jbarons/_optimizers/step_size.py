@@ -63,12 +63,15 @@ _ACTIVE = 5.0  # A move counts as active down to a twentieth of the recent mean 
 _IDLE_PACE = 0.5  # But the past must fade, or slow progress could never count beside a wild start.
 
 # The barrier's weight.
-_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3
+_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3  # The fade doubles once the moves have died out.
 _WARY_GAIN = 4.0  # On large sparse sets it halves a round's time, for about a tenth more regret.
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
 _DEAR = 55.0  # A refresh that costs this many steps doubles the gain: refreshes fall like 1/μ².
+# q and μ count for at most this many times t gradients of today's peak. Else first steps that were
+# far too long would hold the point at a facet for ages.
+_WINDUP = 2.0
 _AFTER_CHANGE = 50.0  # The fewest rounds that are kept when the set changes.
 _ETA_START = 0.01  # With a given η, μ starts from at least this share of the usual first one.
 _TINY = 1e-18  # In the gradients' unit: as good as 0, with a square that float32 holds.
@@ -91,12 +94,14 @@ class Scales(NamedTuple):
         floor: The least μ for the next round. Before the first, that for a gradient of size 1.
         typical: A mean of √Σg² over the coordinates, which a few large ones hardly move.
         gains: The sum of the recent moves' squared lengths in D's norm.
+        mass: The sum of the sizes of the gradients in q.
     """
 
     weight: jax.Array
     floor: jax.Array
     typical: jax.Array
     gains: jax.Array
+    mass: jax.Array
 
 
 class Learner(NamedTuple):
@@ -130,6 +135,7 @@ class Plan(NamedTuple):
     least_root: jax.Array
     release: jax.Array
     mean: jax.Array
+    keep_linear: jax.Array
     keep_squares: jax.Array
     keep_trail: jax.Array
     lasting: jax.Array
@@ -160,7 +166,7 @@ class Leader(NamedTuple):
         step = _PROBE * distance if self._damps(barrier, hyper) else jnp.inf
         reach = jnp.minimum(barrier.scale, step)
         floor = jnp.sum(reach) / _facets(barrier) * (_ETA_START if "eta" in hyper else 1)
-        scales = Scales(zero, floor, zero, zero)
+        scales = Scales(zero, floor, zero, zero, zero)
         learner = Learner(history.empty(zero), scales, distance, zero, zero, zero + 1, zero)
         return Memory(Sums(zeros, zeros, zeros, zeros), learner)
 
@@ -168,7 +174,7 @@ class Leader(NamedTuple):
         barrier, hyper, (sums, old) = round.barrier, round.hyper, memory
         damps = self._damps(barrier, hyper)
         past, entry = history.record(old.history, round, clip=damps)
-        learner, plan = together(_plan(old, past, entry, hyper))
+        learner, plan = together(_plan(old, past, entry, hyper, damps))
 
         g, shrink = history.gradient(round, entry), entry.memory * entry.rescale
         squares, g = plan.keep_squares * sums.squares + entry.pace * g * g, entry.pace * g
@@ -182,7 +188,7 @@ class Leader(NamedTuple):
             quadratic, push = jnp.broadcast_to(ridge, g.shape), g
         if barrier.isotropic:
             quadratic = jnp.broadcast_to(jnp.mean(quadratic), g.shape)
-        linear = shrink * sums.linear + push
+        linear = plan.keep_linear * sums.linear + push
         stiffness = jnp.sqrt(jnp.minimum(quadratic * plan.per_weight, _TINY**-2))
         potential = Potential(linear * plan.per_weight, round.x, stiffness)
 
@@ -248,12 +254,17 @@ class Seen(NamedTuple):
     least: jax.Array
 
 
-def _plan(old: Learner, past: History, entry: Entry, hyper: Hyper) -> tuple[Learner, Plan]:
+def _plan(
+    old: Learner, past: History, entry: Entry, hyper: Hyper, damps: bool
+) -> tuple[Learner, Plan]:
     """The learner in the new unit, with this round's μ as its floor, and the terms' factors."""
     moving, first = entry.pace > 0, old.history.span == 0
     rate, t = jnp.where(moving, past.top_rate, 1), jnp.maximum(past.span, 1)
     scales = Scales(*(entry.rescale * scale for scale in old.scales))
     size = _TINY + jnp.minimum(past.peak * entry.per_unit, 2)
+    mass, most = entry.memory * scales.mass + entry.pace * entry.size, _WINDUP * t * size
+    unwound = jnp.where(moving & damps & (mass > most), ratio(most, mass), 1)
+    scales = scales._replace(weight=unwound * scales.weight, mass=jnp.minimum(mass, most))
     floor = jnp.where(first, old.scales.floor * size * jnp.minimum(rate, 1 / rate), scales.floor)
     if "eta" in hyper:
         wanted = ratio(entry.per_unit, rate * hyper["eta"])
@@ -273,6 +284,7 @@ def _plan(old: Learner, past: History, entry: Entry, hyper: Hyper) -> tuple[Lear
         + ratio(_ANCHOR * weight * jnp.minimum(rate, 1) ** 2, distance),
         release=pace * release / (t + release),
         mean=entry.pace / t,
+        keep_linear=entry.memory * entry.rescale * unwound,
         keep_squares=entry.memory * entry.rescale**2 * fade(_SQUARES_FADE, past, pace),
         keep_trail=fade(_TRAIL_FADE, past, entry.pace),
         # If the set changes, what held the point at the old facets would take as long to unlearn
@@ -302,14 +314,14 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
 
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
     called = (_LEAST_SHARE * jnp.minimum(rate, 1) ** 2 + own) * jnp.maximum(seen.noise, 0)
-    weight = fade(_WEIGHT_FADE, past, entry.pace) * scales.weight
+    weight = fade(_WEIGHT_FADE * (2 - old.activity), past, entry.pace) * scales.weight
     softness = _WEIGHT_GAIN * (_WARY_GAIN if barrier.form.wary else 1)
     weight += softness * ratio(called, _facets(barrier) * rate**2)
 
     swings = (1 - newest) ** 2 * old.swings + signal**2
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
     change -= _CAUTION * (1 - share) * change**2
-    change += old.activity * (_OPTIMISM + _HANDOVER * share**4) / (past.span + _SETTLING)
+    change += old.activity * (_OPTIMISM + _HANDOVER * share**3) / (past.span + _SETTLING)
     least = seen.least / jnp.maximum(rate, 1)
     distance = jnp.maximum(old.distance * jnp.exp(entry.pace * change), least)
     # If the start shows the first r to be far too short, the first μ was as much too light.
@@ -318,7 +330,7 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     far = float(jnp.finfo(distance.dtype).max) ** 0.25
     typical = jnp.maximum(seen.typical, scales.typical / 2)
     return old._replace(
-        scales=Scales(weight, floor / headroom(outcome), typical, gains),
+        scales=Scales(weight, floor / headroom(outcome), typical, gains, scales.mass),
         distance=jnp.clip(distance, 1 / far, far),
         swings=swings,
         share=share,
@@ -329,7 +341,8 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
 def _shorten(memory: Memory, left: jax.Array) -> Memory:
     """Keeps a share of the rounds. q and μ fall together, so the point stays."""
     sums, old = memory
-    scales = old.scales._replace(weight=left * old.scales.weight, floor=left * old.scales.floor)
+    weight, floor, typical, gains, mass = old.scales
+    scales = Scales(left * weight, left * floor, typical, gains, left * mass)
     return Memory(
         sums._replace(total=left * sums.total, linear=left * sums.linear),
         old._replace(history=old.history._replace(span=left * old.history.span), scales=scales),
@@ -375,7 +388,9 @@ def resume(barrier: Barrier, x: jax.Array, read: Callable[[str], jax.Array]) -> 
     root, stiffness = _root(squares), rescale * read("curvature.weight") + _ANCHOR * weight
     distance = ratio(jnp.mean(root * barrier.scale**2), rate * stiffness)
     gains = weight * _facets(barrier) / _SIGNAL_FADE
-    scales = Scales(weight / (1 + _WARM_UP / t), weight, jnp.mean(root**0.5) ** 2, gains)
+    scales = Scales(
+        weight / (1 + _WARM_UP / t), weight, jnp.mean(root**0.5) ** 2, gains, t * size * rescale
+    )
     regret = unit * read("regret.value") + read("anchor.toll")
     regret = jnp.where(read("history.plain"), regret, jnp.inf)
     learner = Learner(
