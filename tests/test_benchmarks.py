@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import regret, speed
+from benchmarks import regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -23,3 +23,11 @@ def test_speed(capsys, monkeypatch):
 def test_regret(capsys):
     regret.main(["--smoke"])
     assert "| linear, drift |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_sparse(capsys, monkeypatch):
+    monkeypatch.setattr(sparse, "TARGETS", {"float64": 0.5})
+    assert sparse.main(["--smoke", "--sets", "plan", "--only", "gap,race"]) == 0
+    printed = capsys.readouterr().out
+    assert "| plan | float64 | 20 |" in printed and "OSQP ÷ ours: least" in printed
