@@ -20,6 +20,7 @@ _SHORT = 4096  # Longer vectors are better reduced in blocks, which is also more
 # A long vector is first folded this many times over, if one of these divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
 _FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
+_MAX_FOLDED = 6  # XLA does not vectorise a longer pass, which then takes four times as long.
 
 
 def reduce_all(
@@ -92,6 +93,8 @@ def _reduce(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array
         return [array[0] for array in arrays]
     if size <= _SHORT:
         return _variadic(summed, arrays)
+    if len(arrays) > _MAX_FOLDED:
+        return [_reduce((add,), [a])[0] for a, add in zip(arrays, summed, strict=True)]
     for fold in _FOLDS:
         if size % fold == 0:
             return _reduce(summed, _variadic(summed, [a.reshape(fold, -1) for a in arrays]))
