@@ -62,6 +62,10 @@ def intersect(*domains: Domain) -> Domain:
             f"The intersection of {', '.join(map(repr, domains))} is empty, or has no interior: "
             "loosen one of the sets"
         ) from None
+    if whole.kind != "box":  # A part's own ranges are often far tighter than the centre shows.
+        diameter = np.min([each._barrier.diameter for each in (whole, *parts)], axis=0)
+        barrier = dataclasses.replace(whole._barrier, diameter=diameter)
+        whole = dataclasses.replace(whole, _barrier=barrier)
     return dataclasses.replace(whole, _axis=shaped[0]._axis) if shaped else whole
 
 
