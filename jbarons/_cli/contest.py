@@ -77,8 +77,8 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
         interrupt.add_note("the same command resumes" if saved else "with --out a run can resume")
         raise
     except ValueError as error:
-        if "such as float64" in str(error):
-            error.add_note("here --float64 does that")
+        if "float64" in str(error) and not args.float64:
+            error.add_note("for this command, pass --float64")
         raise
     if jax.process_index() > 0:
         return
