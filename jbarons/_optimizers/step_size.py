@@ -38,6 +38,7 @@ from jbarons._optimizers.sums import power_of_two
 # The quadratic term.
 _SQUARES_FADE = 1.0
 _LEAST_ROOT = 0.05  # Of the typical √Σg². An idle coordinate must not take huge steps.
+_FAINT = 1e-3  # Of the same. Below it, gradients hint at a variable in other units.
 _OUTSIZE = 0.05  # Beyond 1/this times the typical √Σg², D grows like Σg², as the curvature does.
 _ANCHOR = 0.1  # D is at least this times μ/r², so that it outweighs any facet beyond a few r.
 _RELEASE = 10.0  # The fade of D's past pull on q, once the barrier has taken over.
@@ -179,8 +180,10 @@ class Leader(NamedTuple):
         g, shrink = history.gradient(round, entry), entry.memory * entry.rescale
         squares, g = plan.keep_squares * sums.squares + entry.pace * g * g, entry.pace * g
         if damps:
-            root = _root(squares)
+            units = _units(barrier, squares, learner.scales.typical)
+            root = _root(squares) * units
             quadratic = (root * (1 + plan.outsize * root) + plan.least_root) * plan.per_distance
+            quadratic /= units**2
             released, most = shrink * plan.release * (sums.total - sums.linear), jnp.abs(g)
             push = g + jnp.clip(released, -_MAX_RELEASE * most, _MAX_RELEASE * most)
         else:
@@ -202,6 +205,7 @@ class Leader(NamedTuple):
     ) -> tuple[Memory, jax.Array, jax.Array]:
         (sums, old), (entry, plan, g, push, before, quadratic) = memory, notes
         barrier, past, move = round.barrier, old.history, outcome.move
+        least = jnp.where(plan.first, _start(barrier, round.x), _OF_TRAIL * jnp.abs(sums.trail))
         linear = sums.linear + quadratic * move
         # Moves below the point's rounding are lost, and μ must leave room for that.
         lost = entry.pace * quadratic * (epsilon(g) * round.x) ** 2
@@ -212,7 +216,7 @@ class Leader(NamedTuple):
                 (_DRIFT * plan.mean * sums.total - g) * move + lost,
                 quadratic * move * sums.trail,
                 jnp.sqrt(_root(sums.squares)),
-                jnp.where(plan.first, _start(barrier, round.x), _OF_TRAIL * jnp.abs(sums.trail)),
+                least / _units(barrier, sums.squares, old.scales.typical),
                 *certificate.terms(round, entry, outcome, before, sums.total, linear),
             ]
         )
@@ -336,6 +340,19 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
         share=share,
         activity=jnp.minimum(1, _ACTIVE * newest * past.span),
     )
+
+
+def _units(barrier: Barrier, squares: jax.Array, typical: jax.Array) -> jax.Array | float:
+    """A factor on r for a variable in tiny units, with faint gradients and as wide a range.
+
+    Either sign alone is only an idle feature or a loose bound. A box has no other to go by.
+    """
+    if barrier.separable:
+        return 1.0
+    least = jnp.min(jnp.where(barrier.scale > 0, barrier.scale, jnp.inf))
+    faint = jnp.where(squares > 0, _FAINT * typical / _root(squares), 1)
+    faint *= jnp.minimum(faint, _LEAST_ROOT / _FAINT)  # Up to where D no longer holds it back.
+    return jnp.maximum(jnp.minimum(faint, barrier.scale / least), 1)
 
 
 def _shorten(memory: Memory, left: jax.Array) -> Memory:

@@ -168,15 +168,18 @@ def test_units_change_nothing(make):
 
 
 def test_regret_with_a_variable_in_units_of_1e9():
-    def play(unit):  # Algorithm 1 is the same in any units, and so must its regret be.
+    def regret(optimizer, unit):
         domain = jbarons.polytope([[1, 1 / unit]], [1], bounds=(0, None))
         problem = experiments.noisy_linear(domain, [-1, -2 / unit], noise=0)
-        optimizer = jbarons.algorithm1(domain, 0.2, newton_steps=3)
-        return experiments.run(problem, optimizer, rounds=300, checkpoints=1)
+        result = experiments.run(problem, optimizer, rounds=300, checkpoints=1)
+        assert result.comparator.loss.item() == pytest.approx(-600) and result.certified.all()
+        return result.regret.item()
 
-    usual, result = play(1), play(1e9)
-    assert result.comparator.loss.item() == pytest.approx(-600) and result.certified.all()
-    assert 0 < usual.regret.item() == pytest.approx(result.regret.item(), rel=1e-3)
+    def invariant(domain):
+        return jbarons.algorithm1(domain, 0.2, newton_steps=3)
+
+    assert 0 < regret(invariant, 1) == pytest.approx(regret(invariant, 1e9), rel=1e-3)
+    assert 0 < regret(jbarons.barons, 1e9) < 11  # Leaving the second variable unused costs 300.
 
 
 def test_a_loose_bound_costs_no_digits():
