@@ -159,6 +159,8 @@ def _back_to_origin(work: Attempt, barrier: Barrier) -> Attempt:
     """Undoes the step. From an origin that is not inside this set, it goes to the centre."""
     start = jnp.where(work.lost, barrier.restore(work.origin), work.origin)
     rounding, central = jax.vmap(barrier.blur)(jnp.stack([start, barrier.center]))
+    if barrier.form.inexact:
+        rounding = jnp.maximum(rounding, jnp.where(work.lost, barrier.drift(start), 0))
     # A change too slight for the signature can still leave the point outside.
     inside = rounding < jnp.where(work.lost, jnp.maximum(_START_ROUNDING, central), 1)
     lost, state = work.lost | ~inside, work.search.state

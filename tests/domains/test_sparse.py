@@ -208,3 +208,12 @@ def test_float32_is_refused_where_small_flows_are_differences_of_large_ones():
         points = follow(domain, domain.center, repeat([0, 0, 1, -2] * 150, 200))[0]
     assert domain.contains(points).all()
     np.testing.assert_allclose(points[-1].reshape(-1, 4)[:, 2:], 1, atol=1e-2)
+
+
+def test_the_stored_factor_restores_a_set_with_loose_bounds():
+    A_ub, b_ub, A_eq, b_eq, lower, upper = PLAN.constraints
+    bounds = np.where((upper < 5)[:, None], [-1e4, 1e4], np.c_[lower, upper])
+    barrier = cast(jbarons.polytope(A_ub, b_ub, A_eq, b_eq, bounds)._barrier, np.float32)
+    moved = barrier.center + np.random.default_rng(0).normal(size=upper.size).astype(np.float32)
+    restored = jax.jit(lambda barrier, x: barrier.restore(x))(barrier, moved)
+    np.testing.assert_allclose(A_eq @ wide(restored), b_eq, atol=1e-5)

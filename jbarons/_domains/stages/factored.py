@@ -79,7 +79,8 @@ class Factored(NamedTuple):
         """
         probes = np.random.default_rng(0).standard_normal((self.matrix.shape[1], _BATCH // 2))
         multipliers = self._nearest(self._nearest(probes, 0.0)[0], 0.0)[1]
-        terms = abs(self.matrix).T @ np.abs(multipliers).mean(axis=1)
+        # Of a copy: SciPy would sort the entries in place, and the device needs their order.
+        terms = abs(self.matrix.tocsr()).T @ np.abs(multipliers).mean(axis=1)
         return self.widths * terms[: len(self.widths)] / _PASSES
 
     def dependent(self) -> np.ndarray:
