@@ -61,10 +61,11 @@ _SETTLING = 5.0  # Rounds before those powers set in.
 # Once a run has converged, steps that went on growing would pass the edge of stability unseen, and
 # the error would burst. So what shrinks D runs at the pace of the moves.
 _ACTIVE = 5.0  # A move counts as active down to a twentieth of the recent mean square.
-_IDLE_PACE = 0.5  # But the past must fade, or slow progress could never count beside a wild start.
+_TAKEOVER = 2.0  # μ goes on fading, so r falls like this power, to make up the barrier's share.
+_IDLE_PACE = 0.5  # The past must fade, or slow progress could never count beside a wild start.
 
 # The barrier's weight.
-_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3  # The fade doubles once the moves have died out.
+_WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3  # The fade is 1 more once the moves have died out.
 _WARY_GAIN = 4.0  # On large sparse sets it halves a round's time, for about a tenth more regret.
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
@@ -269,7 +270,7 @@ def _plan(
     mass, most = entry.memory * scales.mass + entry.pace * entry.size, _WINDUP * t * size
     unwound = jnp.where(moving & damps & (mass > most), ratio(most, mass), 1)
     scales = scales._replace(weight=unwound * scales.weight, mass=jnp.minimum(mass, most))
-    floor = jnp.where(first, old.scales.floor * size * jnp.minimum(rate, 1 / rate), scales.floor)
+    floor = jnp.where(first, old.scales.floor * size * _slow(rate) / rate, scales.floor)
     if "eta" in hyper:
         wanted = ratio(entry.per_unit, rate * hyper["eta"])
     else:
@@ -284,8 +285,7 @@ def _plan(
         per_weight=1 / weight,
         per_distance=ratio(jnp.ones_like(t), distance),
         outsize=_OUTSIZE / typical,
-        least_root=_LEAST_ROOT * typical
-        + ratio(_ANCHOR * weight * jnp.minimum(rate, 1) ** 2, distance),
+        least_root=_LEAST_ROOT * typical + ratio(_ANCHOR * weight * _slow(rate), distance),
         release=pace * release / (t + release),
         mean=entry.pace / t,
         keep_linear=entry.memory * entry.rescale * unwound,
@@ -317,16 +317,17 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     share = own + fade(_TRAIL_FADE, past, entry.pace) * (old.share - own)
 
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
-    called = (_LEAST_SHARE * jnp.minimum(rate, 1) ** 2 + own) * jnp.maximum(seen.noise, 0)
-    weight = fade(_WEIGHT_FADE * (2 - old.activity), past, entry.pace) * scales.weight
+    called = (_LEAST_SHARE * _slow(rate) + own) * jnp.maximum(seen.noise, 0)
+    weight = fade(_WEIGHT_FADE + 1 - old.activity, past, entry.pace) * scales.weight
     softness = _WEIGHT_GAIN * (_WARY_GAIN if barrier.form.wary else 1)
     weight += softness * ratio(called, _facets(barrier) * rate**2)
 
     swings = (1 - newest) ** 2 * old.swings + signal**2
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
     change -= _CAUTION * (1 - share) * change**2
-    change += old.activity * (_OPTIMISM + _HANDOVER * share**3) / (past.span + _SETTLING)
-    least = seen.least / jnp.maximum(rate, 1)
+    trend = old.activity * (_OPTIMISM + _HANDOVER * share**3)
+    change += (trend - (1 - old.activity) * _TAKEOVER * share) / (past.span + _SETTLING)
+    least = seen.least * 2 / (1 + rate)
     distance = jnp.maximum(old.distance * jnp.exp(entry.pace * change), least)
     # If the start shows the first r to be far too short, the first μ was as much too light.
     jump = jnp.maximum(_PROBE**2 * ratio(least, old.distance), 1)
@@ -376,6 +377,11 @@ def _facets(barrier: Barrier) -> jax.Array:
     """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
     facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
     return facets / (1 + min(barrier.refresh_cost / _DEAR, 1))
+
+
+def _slow(rate: jax.Array) -> jax.Array:
+    """About the square of a small rate, and 1 to 2 for any other. It has no kink at the default."""
+    return 2 * rate**2 / (1 + rate**2)
 
 
 def _root(squares: jax.Array) -> jax.Array:
