@@ -44,6 +44,8 @@ class Entry(NamedTuple):
         rescale: The factor that brings the old sums to the new unit.
         dropped: What that factor took off a wild first gradient, over what it left.
         memory: The share of the past that is not forgotten.
+        slow: About the square of a small top rate, and 1 to 2 for any other. Unlike a minimum, it
+            has a derivative at the default rate.
     """
 
     pace: jax.Array
@@ -53,6 +55,7 @@ class Entry(NamedTuple):
     rescale: jax.Array
     dropped: jax.Array
     memory: jax.Array
+    slow: jax.Array
 
 
 def empty(zero: jax.Array) -> History:
@@ -84,7 +87,8 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     dropped = jnp.where(wild_first, ratio(old.peak - peak, peak), 0)
     kept = jnp.where(taken < size, ratio(taken, size), 1)
     history = History(unit, peak, rounds, top_rate)
-    entry = Entry(pace, taken / unit, kept, 1 / unit, past / unit, dropped, memory)
+    slow = 2 * top_rate**2 / (1 + top_rate**2)
+    entry = Entry(pace, taken / unit, kept, 1 / unit, past / unit, dropped, memory, slow)
     history, entry, taken = together((history, entry, taken))
     peak = jnp.maximum(fade(_PEAK_FADE, history, entry.pace) * history.peak, taken)
     return history._replace(peak=peak), entry

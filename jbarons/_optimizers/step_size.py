@@ -270,7 +270,7 @@ def _plan(
     mass, most = entry.memory * scales.mass + entry.pace * entry.size, _WINDUP * t * size
     unwound = jnp.where(moving & damps & (mass > most), ratio(most, mass), 1)
     scales = scales._replace(weight=unwound * scales.weight, mass=jnp.minimum(mass, most))
-    floor = jnp.where(first, old.scales.floor * size * _slow(rate) / rate, scales.floor)
+    floor = jnp.where(first, old.scales.floor * size * entry.slow / rate, scales.floor)
     if "eta" in hyper:
         wanted = ratio(entry.per_unit, rate * hyper["eta"])
     else:
@@ -285,7 +285,7 @@ def _plan(
         per_weight=1 / weight,
         per_distance=ratio(jnp.ones_like(t), distance),
         outsize=_OUTSIZE / typical,
-        least_root=_LEAST_ROOT * typical + ratio(_ANCHOR * weight * _slow(rate), distance),
+        least_root=_LEAST_ROOT * typical + ratio(_ANCHOR * weight * entry.slow, distance),
         release=pace * release / (t + release),
         mean=entry.pace / t,
         keep_linear=entry.memory * entry.rescale * unwound,
@@ -317,7 +317,7 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     share = own + fade(_TRAIL_FADE, past, entry.pace) * (old.share - own)
 
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
-    called = (_LEAST_SHARE * _slow(rate) + own) * jnp.maximum(seen.noise, 0)
+    called = (_LEAST_SHARE * entry.slow + own) * jnp.maximum(seen.noise, 0)
     weight = fade(_WEIGHT_FADE + 1 - old.activity, past, entry.pace) * scales.weight
     softness = _WEIGHT_GAIN * (_WARY_GAIN if barrier.form.wary else 1)
     weight += softness * ratio(called, _facets(barrier) * rate**2)
@@ -377,11 +377,6 @@ def _facets(barrier: Barrier) -> jax.Array:
     """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
     facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
     return facets / (1 + min(barrier.refresh_cost / _DEAR, 1))
-
-
-def _slow(rate: jax.Array) -> jax.Array:
-    """About the square of a small rate, and 1 to 2 for any other. It has no kink at the default."""
-    return 2 * rate**2 / (1 + rate**2)
 
 
 def _root(squares: jax.Array) -> jax.Array:

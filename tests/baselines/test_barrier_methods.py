@@ -20,7 +20,9 @@ def test_exact_ftrl_is_on_the_central_path(dtype, play, drifting):
         barrier, tilt = whiten @ rows.sum(axis=0), whiten @ total
         eta = -barrier @ tilt / (tilt @ tilt)
         assert eta > 0
-        assert np.linalg.norm(barrier + eta * tilt) < (2e-4 if dtype == "float64" else 2e-3)
+        # Rounding the point alone leaves a decrement of about ε over the least slack.
+        rounding = 4 * np.finfo(dtype).eps * np.abs(point).sum() / np.min(1 - A @ point)
+        assert np.linalg.norm(barrier + eta * tilt) < 2e-4 + rounding
 
 
 def test_fresh_hessian_refreshes_on_every_round_and_keeps_its_bound(drifting):
