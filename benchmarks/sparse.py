@@ -31,6 +31,7 @@ from jbarons._compat import enable_x64
 
 TARGETS = {"float64": 5e-3, "float32": 5e-2}  # The share of the starting gap that may be left.
 CHUNK = 20  # Rounds that are played between two checks on the host.
+PATIENCE = 24  # A run that has not met its target is given this many times the usual seconds.
 TABLES = {
     "Set-up": "set|variables|rows|dimension|seconds|peak GB|factor's products",
     "A fixed objective": "set|dtype|rounds to the target|rounds played|gap left|worst violation|"
@@ -161,18 +162,18 @@ def until(run: Iterator[Progress], enough: Callable[[Progress], bool]) -> Progre
 
 
 def fixed_objective(player: Player, best: float, budget: Budget) -> tuple[list, int]:
-    """A table's row, and the points outside. A run ends early only once it has met its target."""
+    """A table's row, and the points outside. A run ends early once it has met its target."""
     cost, target = player.problem.cost, TARGETS[player.dtype]
     first, reached = cost @ np.asarray(player.start[0], np.float64) - best, []
 
     def enough(progress: Progress) -> bool:
         if met := cost @ progress.last - best < target * first:
             reached.append(len(progress.losses))
-        return bool(met) and progress.seconds[-1] > budget.seconds / 2
+        return progress.seconds[-1] > budget.seconds * (0.5 if met else PATIENCE)
 
     end = until(player.play(np.broadcast_to(cost, (budget.fixed, cost.size))), enough)
     rounds, gap = len(end.losses), float((cost @ end.last - best) / first)
-    cells = [min(reached, default="missed"), rounds, gap, end.violation, end.outside, end.pace]
+    cells = [min(reached, default="not reached"), rounds, gap, end.violation, end.outside, end.pace]
     return [*cells, player.compile_seconds], end.outside
 
 
