@@ -93,7 +93,8 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
         multipliers = tuple(
             -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
         )
-        dense = _invert_top(*(part[corner:].reshape(top, top) for part in work), boost)
+        high, rest = (part[corner:].reshape(top, top) for part in work)
+        dense = _invert_top(high, rest, boost)
         sound = jnp.all(own > boost * shift / 2) & jnp.all(jnp.isfinite(dense))
         return Inverse(multipliers, jax.lax.rsqrt(own), dense), sound, tries + 1
 
