@@ -83,7 +83,7 @@ def _together(scalars: list[jax.Array]) -> list[jax.Array]:
     return list(jax.lax.reduce(pairs, zeros, add, (0,)))
 
 
-_together.defjvp(lambda primals, tangents: (_together(*primals), *tangents))
+_together.defjvp(lambda primals, tangents: (_together(*primals), tangents[0]))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -102,6 +102,7 @@ class Domain:
 
     def _judge_tree(self, measure: Callable, x: Any) -> np.ndarray:
         if self._parts is not None:
+            tree: Any
             parts, tree = jax.tree.flatten(self._parts, is_leaf=is_domain)
             pairs = zip(parts, tree.flatten_up_to(x), strict=True)
             return np.max([np.max(part._judge(measure, own)) for part, own in pairs])

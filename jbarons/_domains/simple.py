@@ -66,6 +66,7 @@ def box(lower: Any, upper: Any) -> Domain:
 def _tree_box(lower: Any, upper: Any) -> Domain:
     """A box for each branch, and as the barrier all their bounds in a row."""
     lead = lower if is_tree(lower) else upper
+    tree: Any
     branches, tree = jax.tree.flatten(lead, is_leaf=lambda node: node is not lead)
     try:
         sides = [
