@@ -9,6 +9,10 @@ import jax.numpy as jnp
 from jbarons._barriers.arrays import Data, pytree, static
 from jbarons._barriers.term import Root, Term
 
+# XLA may compute a slack anew for each entry of the gradient, and round it differently each time.
+# That turns the gradient, so points keep this many rounding errors from the boundary.
+_ROUNDINGS = 64
+
 
 @pytree
 class Autodiff(Term):
@@ -48,7 +52,7 @@ class Autodiff(Term):
         return jnp.where(jnp.isfinite(self.value(x)), 1, -jnp.inf).astype(x.dtype)
 
     def margin(self, error: jax.Array) -> jax.Array:
-        return 4 * error
+        return _ROUNDINGS * error
 
     def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
         # Near the boundary the gradient is the normal over the distance.

@@ -6,6 +6,7 @@ import pytest
 import jbarons
 from jbarons._barriers.arrays import cast
 from jbarons._compat import enable_x64
+from jbarons._optimizers.barons import learner
 from tests.support import drifting, follow, play, repeat, total_loss, unit_rows, wide
 
 
@@ -47,7 +48,8 @@ def test_a_repeated_facet_costs_under_half_the_log_barriers_regret():
     gradients = drifting(2000, 3, drift=0) + np.array([0.1, 0.05, -0.05])
     regrets = []
     for domain in crowded_cube("log"), crowded_cube("lee_sidford"):
-        points = follow(domain, domain.center, gradients)[0]
+        opt = learner(domain, damped=False)  # The barrier alone: a quadratic term hides its faults.
+        points = play(opt, domain.center, lambda _, t: jnp.asarray(gradients)[t], 2000)[0]
         best = np.minimum(gradients.sum(axis=0), 0).sum()
         regrets.append(total_loss(domain.center, points, gradients) - best)
     assert 0 < regrets[1] < regrets[0] / 2
