@@ -105,7 +105,9 @@ def _spread(rng: np.random.Generator, low: float, high: float) -> float:
     return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
 
-def _polytope(rng: np.random.Generator, dim: int, width: float) -> tuple[Any, ...]:
+def _polytope(
+    rng: np.random.Generator, dim: int, width: float
+) -> tuple[Any, Constraints, np.ndarray]:
     """A random polytope whose facets are `width` from the origin, where play starts."""
     matrix = unit_rows(max(5 * dim, 40), dim, int(rng.integers(2**31)))
     side = np.full(len(matrix), width)

@@ -226,7 +226,7 @@ def _gaps(draw: int, rounds: int, batch: int, dim: int = 20) -> list[float]:
     least, first, *losses = (np.sum((X @ w - y) ** 2) for w in (best, 0 * best, *ends))
     own, held = (np.asarray(_wrapped(where, X, y, batches)) for where in (None, far))
     apart = np.linalg.norm(held - own) / np.linalg.norm(own)
-    return [*((loss - least) / (first - least) for loss in losses), apart]
+    return [*((loss - least) / (first - least) for loss in losses), float(apart)]
 
 
 def wrapped(draws: Sequence[int], rounds: int) -> None:
