@@ -53,7 +53,7 @@ class Memory(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The potential to minimise, and whether to move at all."""
+    """The potential to minimise, and whether to move: in a box, for each coordinate if need be."""
 
     potential: Potential
     moving: jax.Array

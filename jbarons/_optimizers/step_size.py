@@ -199,7 +199,9 @@ class Leader(NamedTuple):
         before = shrink * sums.total
         memory = Memory(Sums(before + g, linear, squares, sums.trail), learner)
         notes = Notes(entry, plan, g, push, before, quadratic)
-        return memory, Proposal(potential, plan.moving), notes
+        # In a box, a coordinate that has had no gradient waits. Else it would slide as μ fades.
+        moving = plan.moving & (squares > 0) if damps and barrier.separable else plan.moving
+        return memory, Proposal(potential, moving), notes
 
     def observe(
         self, round: Round, memory: Memory, notes: Notes, outcome: Outcome

@@ -211,3 +211,15 @@ def test_unbounded_real_polytopes_need_a_radius(data, name, dim):
     assert domain.contains(points).all()
     gaps = wide([domain.center, points[-1]]) @ z["c"] - z["optimum"]
     assert 0 < gaps[1] < 5e-3 * gaps[0]
+
+
+@pytest.mark.parametrize(("stretch", "equalities"), [(1, 0), (1e4, 0), (30, 3)])
+def test_the_diameter_bounds_each_coordinates_range_closely(stretch, equalities):
+    A = unit_rows(60, 12) * np.geomspace(1, stretch, 12)
+    system = A, np.linspace(0.1, 3, 60), unit_rows(equalities, 12, 1), np.zeros(equalities)
+    ranges = [
+        -sum(optimize.linprog(sign * axis, *system, bounds=(None, None)).fun for sign in (1, -1))
+        for axis in np.eye(12)
+    ]
+    excess = jbarons.polytope(*system)._barrier.diameter / ranges
+    assert np.all(excess >= 1) and np.all(excess < 2.5)

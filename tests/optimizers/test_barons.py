@@ -57,10 +57,12 @@ def test_a_nonfinite_gradient_skips_its_round_as_if_it_had_not_been(small):
 def test_the_gradients_scale_does_not_change_the_path(small):
     gradients = drifting(200, 4)
     plain = follow(small, small.center, gradients)[0]
-    for scale in (1e-20, 1e20, 1e-30, 1e36):
-        np.testing.assert_allclose(
-            follow(small, small.center, scale * gradients)[0], plain, atol=2e-3
-        )
+    for scale in 2.0 ** np.array([-100, -66, 66, 120]):
+        np.testing.assert_array_equal(follow(small, small.center, scale * gradients)[0], plain)
+    # Any other scale rounds differently, which in float32 can decide whether a step is repeated.
+    with enable_x64(True):
+        plain, *scaled = (follow(small, small.center, s * gradients)[0] for s in (1, 3e-30, 7e36))
+        np.testing.assert_allclose(scaled, [plain, plain], atol=1e-9)
 
 
 def test_zero_gradients_move_nothing(small):

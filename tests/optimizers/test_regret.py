@@ -86,15 +86,14 @@ def test_fresh_draws_cost_about_tuned_projected_descents_regret(family):
     drift=st.sampled_from([0, 0.05, 0.5, 10]),
     offset=st.sampled_from([0, 0.3, 0.9]),
 )
-def test_the_certificate_is_near_the_regret_on_linear_losses(seed, drift, offset):
-    # With no drift the point may never leave the middle, and the bound rests on the diameter.
+def test_the_certificate_is_within_ten_times_the_regret_on_linear_losses(seed, drift, offset):
     gradients = drifting(5000, 20, seed, drift)
     start = (
         DOMAIN.center if offset == 0 else jnp.asarray(offset * unit_rows(1, 20, seed + 1)[0], float)
     )
     points, state = follow(DOMAIN, start, gradients)
     regret = total_loss(start, points, gradients) - best_loss(A, gradients)
-    assert regret <= jbarons.diagnostics(state).regret_bound <= (10 if drift else 20) * regret
+    assert regret <= jbarons.diagnostics(state).regret_bound <= 10 * regret
 
 
 @pytest.mark.parametrize("wild", [0, 1, 2000])

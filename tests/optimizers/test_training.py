@@ -133,7 +133,7 @@ def test_a_large_feature_or_a_wild_gradient_does_not_stall_the_other_weights(sca
 def test_a_weight_with_no_gradient_stays_put_far_from_the_centre():
     opt = jbarons.barons(jbarons.box(0, 1e8))
     points = play(opt, jnp.full(3, 5.0), lambda w, _: (w - 4) * jnp.array([1, 0, 0]), 1000)[0]
-    np.testing.assert_allclose(points[-1], [4, 5, 5], rtol=0.01)
+    np.testing.assert_allclose(points[-1], [4, 5, 5], rtol=1e-5)
 
 
 @pytest.mark.parametrize("rate", [1e-3, 0.1])

@@ -20,6 +20,9 @@ from jbarons._domains.stages.presolve import Reduced
 from jbarons._domains.system import LinearSystem, bounds_as_rows
 
 _TINY = 1e-30
+# Reflections that aim at this share of the last bound. On random sets 30 of them leave a third of
+# it. They stop sooner where they would take over about a second.
+_LEVEL, _MAX_LEVELLINGS, _LEVELLING_WORK = 0.7, 30, 10**9
 
 
 def make_barrier(
@@ -98,8 +101,21 @@ def _diameter(
     # A coordinate is a combination of the slacks, each taken relative to the centre's. Those are
     # positive and sum to ν all over the set.
     matrix, limit = bounds_as_rows(system)[:2]
-    coefficients = (matrix @ metric.basis / (limit - matrix @ x)[:, None]) @ metric.basis.T
-    return 1.05 * nu * np.ptp(coefficients, axis=0)
+    rows = matrix @ metric.basis / (limit - matrix @ x)[:, None]  # Its columns are orthonormal.
+    coefficients = rows @ metric.basis.T
+    return 1.05 * nu * (_depth(coefficients, rows) + _depth(-coefficients, rows))
+
+
+def _depth(coefficients: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """How far each column dips below 0, once it is levelled by what no point of the set can see."""
+    least = best = coefficients.min(axis=0)
+    for _ in range(min(_MAX_LEVELLINGS, _LEVELLING_WORK // (rows.size * len(least) + 1))):
+        lift = np.maximum(_LEVEL * least - coefficients, 0)
+        lift -= lift.mean(axis=0)
+        coefficients = coefficients + 2 * (lift - rows @ (rows.T @ lift))
+        least = coefficients.min(axis=0)
+        best = np.maximum(best, least)
+    return np.maximum(-best, 0)
 
 
 def _noise(size: np.ndarray, equalities: Equalities | None) -> np.ndarray:
