@@ -11,6 +11,8 @@ T = TypeVar("T")
 # A domain holds float64 NumPy arrays; inside an update the same fields hold JAX arrays.
 Data = Any
 
+_LEAST_HALF = 64  # Below it, joining the blocks costs more than the quarter that is saved.
+
 
 def static(*, default: Any = dataclasses.MISSING) -> Any:
     """Marks a field of a `pytree` as part of its structure."""
@@ -27,6 +29,19 @@ def pytree(cls: type[T]) -> type[T]:
 def dot(a: Data, b: Data) -> jax.Array:
     """A product at full precision: accelerators default to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision="highest")
+
+
+def inner_products(vectors: jax.Array) -> jax.Array:
+    """vectors·vectorsᵀ, without computing the lower left quarter of a large one."""
+    if (half := len(vectors) // 2) < _LEAST_HALF:
+        return dot(vectors, vectors.T)
+    top, corner = dot(vectors[:half], vectors.T), dot(vectors[half:], vectors[half:].T)
+    return jnp.block([[top], [top[:, half:].T, corner]])
+
+
+def transposed(matrix: jax.Array) -> jax.Array:
+    """The transpose, laid out anew. On a CPU a product over the first axis is half as fast."""
+    return jax.lax.optimization_barrier(matrix.T)
 
 
 def norm(v: jax.Array) -> jax.Array:

@@ -12,7 +12,17 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
-from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
+from jbarons._barriers.arrays import (
+    Data,
+    dot,
+    epsilon,
+    inner_products,
+    pytree,
+    reciprocal,
+    static,
+    transposed,
+)
+from jbarons._barriers.linear import Bounds, Rows
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Term
@@ -139,35 +149,48 @@ class Dense(_WithEqualities):
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         # Near a facet the Hessian's condition number is far beyond float32. Seen through the
         # previous W it is small, so each factorisation corrects the one before.
-        size, shift = self.basis.shape[1], 8 * epsilon(site.x)
-
         def correct(carry: tuple) -> tuple:
             basis, _, passes = carry
             if self.equalities is not None:
                 basis -= dot(self.equalities.inverse.T, dot(self.equalities.matrix, basis))
-            stiff = site.stiffness[:, None] * basis
-            gram = dot(stiff.T, stiff) + sum(
+            gram = inner_products(transposed(basis) * site.stiffness) + sum(
                 term.gram(site.x, site.weights, basis) for term in site.terms
             )
-            unit = jax.lax.rsqrt(jnp.diag(gram))
-            # A pass that fails is repeated with a larger shift.
-            damping = shift * size**0.5 * (1 + 30 * passes)
-            lower = jnp.linalg.cholesky(
-                gram * unit * unit[:, None] + damping * jnp.eye(size, dtype=gram.dtype)
-            )
-            weakest = jnp.min(jnp.diag(lower)) ** 2
-            better = solve_triangular(lower, (basis * unit).T, lower=True).T
-            accurate = weakest > jnp.minimum(1000 * damping, 0.1)
-            return jnp.where(jnp.all(jnp.isfinite(better)), better, basis), accurate, passes + 1
+            return *_whitening(gram, basis, basis, passes), passes + 1
 
-        start = (self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0]))
-        return (while_loop(lambda c: ~c[1] & (c[2] < 5), correct, start, (self, site))[0],)
+        basis, zero = self.basis if previous is None else previous[0], jnp.zeros_like(site.x[0])
+        start = basis, False
+        linear = all(isinstance(term, Rows | Bounds) for term in site.terms)
+        if site.x.dtype == np.float64 and linear and basis.shape[1] == site.x.size:
+            # In float64 the Hessian itself nearly always serves, at under half the cost.
+            start = _whitening(_hessian(site), jnp.eye(site.x.size), basis, zero)
+        return (while_loop(lambda c: ~c[1] & (c[2] < 5), correct, (*start, zero), (self, site))[0],)
 
     def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
         return dot(covector, factor[0])
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         return dot(factor[0], whitened)
+
+
+def _hessian(site: Site) -> jax.Array:
+    roots = [term.root(site.x, site.weights) for term in site.terms]
+    diagonal = site.stiffness**2 + sum(r.diagonal**2 for r in roots if r.diagonal is not None)
+    blocks = (inner_products(transposed(r.rows)) for r in roots if r.rows is not None)
+    return sum(blocks, jnp.diag(diagonal))
+
+
+def _whitening(
+    gram: jax.Array, basis: jax.Array, fallback: jax.Array, failures: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A W from gram = basisᵀ·H·basis, and whether it is accurate. Each failure raises the shift."""
+    unit, size = jax.lax.rsqrt(jnp.diag(gram)), len(gram)
+    shift = 8 * epsilon(gram) * size**0.5 * (1 + 30 * failures)
+    shifted = gram * unit * unit[:, None] + shift * jnp.eye(size, dtype=gram.dtype)
+    lower = jnp.linalg.cholesky(shifted)
+    better = solve_triangular(lower, (basis * unit).T, lower=True).T
+    accurate = jnp.min(jnp.diag(lower)) ** 2 > jnp.minimum(1000 * shift, 0.1)
+    return jnp.where(jnp.all(jnp.isfinite(better)), better, fallback), accurate
 
 
 def diagonal_widths(site: Site) -> jax.Array:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import Data, dot, pytree, sum_error
+from jbarons._barriers.arrays import Data, dot, inner_products, pytree, sum_error, transposed
 from jbarons._compat import vary_like
 
 
@@ -81,9 +81,10 @@ class Term:
     def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         """basisᵀ·H·basis for the H of `root`."""
         diagonal, rows = self.root(x, weights)
-        parts = [] if diagonal is None else [diagonal[:, None] * basis]
-        parts += [] if rows is None else [dot(rows, basis)]
-        return sum(dot(part.T, part) for part in parts)  # type: ignore[return-value]
+        vectors = transposed(basis)
+        parts = [] if diagonal is None else [vectors * diagonal]
+        parts += [] if rows is None else [dot(vectors, rows.T)]
+        return sum(map(inner_products, parts))  # type: ignore[return-value]
 
     def exact_gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         """basisᵀ·∇²Φ·basis."""

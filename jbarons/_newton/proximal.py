@@ -18,6 +18,7 @@ from jbarons._newton.potential import Potential
 from jbarons._newton.step import NewtonState, Search, Task, step
 
 _START_ROUNDING = 0.25  # A start is inside if rounding takes less than this share of every slack.
+_TRUSTED_ROUNDING = 0.9  # Nearer to 1, the stored margins may be all that puts a point outside.
 _ENTRY_ROUNDING = 0.002  # The way in from outside stops here, with digits to spare for learning.
 _ENTRY_DEPTH = 1e-3  # Or where it is this share of the start's size inside.
 _SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
@@ -158,7 +159,10 @@ def complete(
 def _back_to_origin(work: Attempt, barrier: Barrier) -> Attempt:
     """Undoes the step. From an origin that is not inside this set, it goes to the centre."""
     start = jnp.where(work.lost, barrier.restore(work.origin), work.origin)
-    rounding, central = jax.vmap(barrier.blur)(jnp.stack([start, barrier.center]))
+    margins, one = work.search.state.margins, jnp.ones_like(work.signature)
+    rounding = largest(*barrier.blurs(start, margins)) * largest(jnp.abs(start) / margins.size, one)
+    doubt = work.lost | ~(rounding < _TRUSTED_ROUNDING)
+    rounding, central = lazy_cond(doubt, _roundings, jnp.stack([rounding, one]), (barrier, start))
     if barrier.form.inexact:
         rounding = jnp.maximum(rounding, jnp.where(work.lost, barrier.drift(start), 0))
     # A change too slight for the signature can still leave the point outside.
@@ -179,6 +183,12 @@ def _back_to_origin(work: Attempt, barrier: Barrier) -> Attempt:
         changed=lost & (work.signature > 0),
         entered=~inside,
     )
+
+
+def _roundings(_: jax.Array, context: tuple[Barrier, jax.Array]) -> jax.Array:
+    """At a start and at the centre, with new margins, which cost as much as several steps."""
+    barrier, start = context
+    return jax.lax.map(barrier.blur, jnp.stack([start, barrier.center]))
 
 
 def conclude(

@@ -16,7 +16,7 @@ _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a careful step m
 # that has been driven too low only doubles with each later step. A wary form avoids both.
 _WARY_TO_BOUNDARY, _CUT_SHORT, _CUT_DEBT = 0.7, 0.7, 4.0
 _BACKTRACK = 0.25  # After a step that left the set.
-_SECANT_RANGE = (0.25, 2.0)  # The most that one step may rescale the length.
+_SECANT_RANGE = (0.25, 1.25)  # How far one step may rescale the length. Too long is dearer.
 _MAX_LENGTH = 4.0
 _NEGLIGIBLE = 0.01  # A decrement too small to say anything of the length.
 

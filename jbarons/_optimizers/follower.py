@@ -29,7 +29,7 @@ _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in
 _FAINT = 0.03  # A force under this share of the usual gradient is not fed back: the facet is far.
 # μ/ρ, in squared steps. The least is as good as a projection. A softer barrier keeps the point
 # further from the facets, where a landmark lasts longer, so it grows with the cost of a refresh.
-_SOFTNESS, _SOFTNESS_PER_COST = (0.1, 20.0), 1.5
+_SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
 _LEAST_SIZE = 0.45  # A power of the dtype's least number, so that a product of two stays normal.
 
 

@@ -66,11 +66,13 @@ _IDLE_PACE = 0.5  # The past must fade, or slow progress could never count besid
 
 # The barrier's weight.
 _WEIGHT_FADE, _WEIGHT_GAIN = 2.0, 2.3  # The fade is 1 more once the moves have died out.
-_WARY_GAIN = 4.0  # On large sparse sets it halves a round's time, for about a tenth more regret.
+_WARY_GAIN = 2.9  # On large sparse sets it halves a round's time, for about a tenth more regret.
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
-_DEAR = 55.0  # A refresh that costs this many steps doubles the gain: refreshes fall like 1/μ².
+# A refresh that costs this many steps doubles the gain, for refreshes fall as μ grows. The most that
+# is added costs about a sixth more regret.
+_DEAR, _MAX_DEARNESS = 28.0, 1.75
 # q and μ count for at most this many times t gradients of today's peak. Else first steps that were
 # far too long would hold the point at a facet for ages.
 _WINDUP = 2.0
@@ -378,7 +380,7 @@ def _start(barrier: Barrier, x: jax.Array) -> jax.Array:
 def _facets(barrier: Barrier) -> jax.Array:
     """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
     facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
-    return facets / (1 + min(barrier.refresh_cost / _DEAR, 1))
+    return facets / (1 + min(barrier.refresh_cost / _DEAR, _MAX_DEARNESS))
 
 
 def _root(squares: jax.Array) -> jax.Array:
