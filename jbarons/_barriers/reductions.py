@@ -95,9 +95,8 @@ def _reduce(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array
         return _variadic(summed, arrays)
     if len(arrays) > _MAX_FOLDED:
         return [_reduce((add,), [a])[0] for a, add in zip(arrays, summed, strict=True)]
-    for fold in _FOLDS:
-        if size % fold == 0:
-            return _reduce(summed, _variadic(summed, [a.reshape(fold, -1) for a in arrays]))
+    if fold := next((fold for fold in _FOLDS if size % fold == 0), None):
+        arrays = _variadic(summed, [a.reshape(fold, -1) for a in arrays])
     return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
 
 
