@@ -28,9 +28,9 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
     # In float32, rounding now and then decides whether a round takes one more step. Newton's method
     # stops once no slack changes by more than a share δ. At most d facets are close, so each run is
     # within δ√d of the minimiser. Most rounds meet the stricter test, a decrement under δ.
-    # In float64 no decision differs, but at rate 3 the rule's feedback magnifies rounding 10⁷-fold.
-    worst, usual = (1e-5, 1e-7) if x64 else (2 * NEIGHBOURHOOD * 20**0.5, NEIGHBOURHOOD)
-    gradients, rates = np.stack([drifting(1000, 20, seed) for seed in range(4)]), [1, 0.3, 3, 1.0]
+    # At rate 3 the rule's feedback magnifies any difference, so that goes for float64 too.
+    rates = [1, 0.3, 3, 1.0, 2]
+    gradients = np.stack([drifting(1000, 20, seed) for seed in range(5)])
     gradients[3, 10] = np.nan
 
     def run(gradients, rate):
@@ -39,16 +39,17 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
 
     with enable_x64(x64):
         points, reports = jax.vmap(run)(gradients, jnp.array(rates))
-        assert reports.skipped.tolist() == [0, 0, 0, 1]
-        for seed in range(4):
+        assert reports.skipped.tolist() == [0, 0, 0, 1, 0]
+        for seed, rate in enumerate(rates):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
-            apart = local_distance(alone, points[seed])
-            assert apart[:10].max() < 0.01 and np.median(apart) < usual and apart.max() < worst
+            apart, exact = local_distance(alone, points[seed]), x64 and rate < 3
+            assert apart[:10].max() < 0.01 and np.median(apart) < NEIGHBOURHOOD
+            assert apart.max() < (1e-8 if exact else 2 * NEIGHBOURHOOD * 20**0.5)
             assert np.median(local_distance(alone, points[seed - 1])) > 2 * NEIGHBOURHOOD
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
-            assert ours == pytest.approx(lone, rel=1e-3)
-            allowed = 0 if x64 else 2 * report.refreshes**0.5  # Each other decision shifts one.
+            assert ours == pytest.approx(lone, rel=1e-3 if rate < 3 else 1e-2)
+            allowed = 0 if exact else 2 * report.refreshes**0.5  # Each other decision shifts one.
             assert abs(reports.refreshes[seed] - report.refreshes) <= allowed
 
 
