@@ -25,7 +25,7 @@ _MAX_OVERSHOOT = 0.5  # The upward slope at a point that is kept, over the downw
 _PATIENCE = 3  # Steps after which rounding noise excuses a point from the two tests.
 _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 # Margins that were scaled up by this much, and now take this share of a slack, are computed anew.
-_MAX_GROWTH, _NOTABLE_ROUNDING = 1.25, 0.25
+_MAX_GROWTH, _NOTABLE_ROUNDING = 1.1, 0.25
 
 
 class Trial(NamedTuple):

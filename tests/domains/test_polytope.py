@@ -202,12 +202,11 @@ def test_real_polytopes_close_the_gap_in_float32(data, name):
 
 @pytest.mark.parametrize(("name", "dim"), [("adlittle", 82), ("recipe", 86)])
 @pytest.mark.slow
-def test_unbounded_real_polytopes_need_a_radius(data, name, dim):
+@pytest.mark.parametrize("radius", [None, 1000.0])
+def test_unbounded_real_polytopes_close_the_gap(data, name, dim, radius):
     z, domain = load(data, name)
     assert (domain.dim, domain.bounded) == (dim, False)
-    with pytest.raises(ValueError, match=r"unbounded.*radius"):
-        jbarons.barons(domain)
-    points = follow(domain, domain.center, repeat(z["c"], 3000), radius=1000.0)[0]
+    points = follow(domain, domain.center, repeat(z["c"], 3000), radius=radius)[0]
     assert domain.contains(points).all()
     gaps = wide([domain.center, points[-1]]) @ z["c"] - z["optimum"]
     assert 0 < gaps[1] < 5e-3 * gaps[0]

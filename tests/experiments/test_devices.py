@@ -43,7 +43,7 @@ def test_a_run_begun_on_four_other_devices_ends_on_the_default(tmp_path):
     run_workers([tmp_path])
     with np.load(tmp_path / "state.npz") as state:
         assert 0 < state["played"] < 40
-    assert_same(worker.play_barons(out=tmp_path), worker.play_barons(), 1e-3)
+    assert_same(worker.play_barons(out=tmp_path), worker.play_barons(), 1e-8)
 
 
 def test_a_run_needs_no_cpu_backend(monkeypatch):

@@ -9,6 +9,7 @@ import optax
 
 import jbarons
 from jbarons import experiments
+from jbarons._compat import enable_x64
 from jbarons.experiments import _devices
 from jbarons.experiments._storage import store
 
@@ -17,8 +18,10 @@ SIZES = {"rounds": 40, "seeds": 3, "grid": {"learning_rate": [0.3, 1.0, 2.0]}, "
 
 
 def play_barons(**options):
-    problem = experiments.noisy_linear(jbarons.polytope(FACETS, np.ones(4)), [1.0, 0.5])
-    return experiments.run(problem, jbarons.barons, **SIZES, **options)
+    # In float32, another batch's rounding can decide whether a round takes one more step.
+    with enable_x64(True):
+        problem = experiments.noisy_linear(jbarons.polytope(FACETS, np.ones(4)), [1.0, 0.5])
+        return experiments.run(problem, jbarons.barons, **SIZES, **options)
 
 
 def play_curved(**options):

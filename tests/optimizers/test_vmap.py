@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import linprog
 
 import jbarons
 from jbarons._compat import enable_x64
@@ -48,7 +49,9 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
             assert np.median(local_distance(alone, points[seed - 1])) > 2 * NEIGHBOURHOOD
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
-            assert ours == pytest.approx(lone, rel=1e-3 if rate < 3 else 1e-2)
+            # The barrier's weight follows the moves, so another step shifts it, and the regret too.
+            best = linprog(seen.sum(axis=0), A, np.ones(100), bounds=(None, None)).fun
+            assert ours - best == pytest.approx(lone - best, rel=1e-9 if exact else 0.03)
             allowed = 0 if exact else 2 * report.refreshes**0.5  # Each other decision shifts one.
             assert abs(reports.refreshes[seed] - report.refreshes) <= allowed
 
