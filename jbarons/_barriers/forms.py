@@ -30,6 +30,8 @@ from jbarons._compat import while_loop
 
 Factor = tuple[Any, ...]
 
+_SHORT_ROW = 256  # Up to here a plain product is as accurate as a sum in blocks, and quicker.
+
 
 class Site(NamedTuple):
     """Where a Hessian is wanted: that of Σ terms + ½‖stiffness·x‖², at x."""
@@ -117,7 +119,9 @@ class _WithEqualities(Form):
     def residual(self, x: jax.Array) -> jax.Array:
         if self.equalities is None:
             return jnp.zeros(0, x.dtype)
-        return pairwise_sum(self.equalities.matrix * x) - self.equalities.target
+        matrix = self.equalities.matrix
+        short = len(matrix) > 1 and x.size <= _SHORT_ROW
+        return (dot(matrix, x) if short else pairwise_sum(matrix * x)) - self.equalities.target
 
     def magnitude(self, size: jax.Array) -> jax.Array:
         if self.equalities is None:
@@ -159,7 +163,7 @@ class Dense(_WithEqualities):
             return *_whitening(gram, basis, basis, passes), passes + 1
 
         basis, zero = self.basis if previous is None else previous[0], jnp.zeros_like(site.x[0])
-        start = basis, False
+        start: tuple = basis, False
         linear = all(isinstance(term, Rows | Bounds) for term in site.terms)
         if site.x.dtype == np.float64 and linear and basis.shape[1] == site.x.size:
             # In float64 the Hessian itself nearly always serves, at under half the cost.

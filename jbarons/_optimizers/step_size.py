@@ -70,8 +70,8 @@ _WARY_GAIN = 2.9  # On large sparse sets it halves a round's time, for about a t
 _LEAST_SHARE = 0.06  # A softer barrier than a projection keeps the landmark for longer.
 _DRIFT = 0.9  # The share of the mean gradient that is not noise, and needs no regularising.
 _WARM_UP = 30.0  # Rounds. Until the noise shows, a full step would throw the point at the boundary.
-# A refresh that costs this many steps doubles the gain, for refreshes fall as μ grows. The most that
-# is added costs about a sixth more regret.
+# A refresh that costs this many steps doubles the gain, for refreshes fall as μ grows. The most
+# that is added costs about a sixth more regret.
 _DEAR, _MAX_DEARNESS = 28.0, 1.75
 # q and μ count for at most this many times t gradients of today's peak. Else first steps that were
 # far too long would hold the point at a facet for ages.
