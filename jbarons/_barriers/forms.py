@@ -24,13 +24,11 @@ from jbarons._barriers.arrays import (
 )
 from jbarons._barriers.linear import Bounds, Rows
 from jbarons._barriers.log_det import LogDet
-from jbarons._barriers.reductions import pairwise_sum
+from jbarons._barriers.reductions import SAFE_RUN, pairwise_sum
 from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
 
 Factor = tuple[Any, ...]
-
-_SHORT_ROW = 256  # Up to here a plain product is as accurate as a sum in blocks, and quicker.
 
 
 class Site(NamedTuple):
@@ -120,7 +118,7 @@ class _WithEqualities(Form):
         if self.equalities is None:
             return jnp.zeros(0, x.dtype)
         matrix = self.equalities.matrix
-        short = len(matrix) > 1 and x.size <= _SHORT_ROW
+        short = len(matrix) > 1 and x.size <= SAFE_RUN
         return (dot(matrix, x) if short else pairwise_sum(matrix * x)) - self.equalities.target
 
     def magnitude(self, size: jax.Array) -> jax.Array:

@@ -16,6 +16,7 @@ from jbarons._compat import vary_like
 
 T = TypeVar("T")
 
+SAFE_RUN = 128  # So many terms, added one by one, stay within what an equality may be missed by.
 _SHORT = 4096  # Longer vectors are better reduced in blocks, which is also more accurate.
 # A long vector is first folded this many times over, if one of these divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
@@ -64,8 +65,8 @@ def together(tree: T) -> T:
 
 
 def pairwise_sum(terms: jax.Array) -> jax.Array:
-    """The sum over the last axis. XLA's own can be off by ten epsilons on a million like terms."""
-    if terms.shape[-1] > _SHORT:
+    """The sum over the last axis. Under `vmap` XLA may add the terms one by one."""
+    if terms.shape[-1] > SAFE_RUN:
         while terms.shape[-1] > 32:
             padding = [(0, 0)] * (terms.ndim - 1) + [(0, terms.shape[-1] % 2)]
             terms = jnp.add(*jnp.split(jnp.pad(terms, padding), 2, axis=-1))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jbarons._barriers.arrays import reciprocal, select
 from jbarons._barriers.barrier import Barrier, Landmark
 from jbarons._barriers.reductions import largest
-from jbarons._newton import centering, derivative, separable
+from jbarons._newton import centering, derivative, separable, sliced
 from jbarons._newton.lanes import lazy_cond
 from jbarons._newton.potential import Potential
 from jbarons._newton.step import NewtonState, Search, Task, step
@@ -151,7 +151,10 @@ def complete(
         potential=potential._replace(stiffness=stiffness), active=active | work.entered
     )
     strength = jnp.where(work.entered, strength, 1)
-    walk = centering.center(work.search, task, strength, _ENTRY_ROUNDING)
+    search = work.search
+    if sliced.applies(barrier):
+        search = sliced.leap(search, task, active & ~work.entered & ~search.centered)
+    walk = centering.center(search, task, strength, _ENTRY_ROUNDING)
     search = walk.search._replace(rounding=walk.rounding)
     return work._replace(search=search, refreshed=work.refreshed | walk.refreshed)
 
