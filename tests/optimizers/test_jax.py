@@ -37,6 +37,7 @@ def in_a_new_process(module, **environment):
     assert done.returncode == 0, done.stderr.decode()[-3000:]
 
 
+@pytest.mark.slow
 def test_shards_and_meshes():
     in_a_new_process("tests.optimizers.sharded", JAX_NUM_CPU_DEVICES="2")
 
