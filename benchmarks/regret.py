@@ -19,7 +19,7 @@ from benchmarks import report, streams
 from benchmarks.peers import Constraints, daqp_projection
 from jbarons import experiments, readers
 from jbarons._compat import enable_x64
-from jbarons._domains.system import linear_system
+from jbarons._sets.linear import linear_system
 from jbarons.experiments._problems.problem import draw
 
 

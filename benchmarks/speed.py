@@ -33,7 +33,7 @@ from benchmarks.timing import (
 )
 from jbarons import baselines, readers
 from jbarons._compat import enable_x64
-from jbarons._domains.system import linear_system
+from jbarons._sets.linear import linear_system
 
 PARTS = "dense,kernels,box,constrain,seeds,simple"
 DTYPES = {"float64": True, "float32": False}

@@ -1,18 +1,19 @@
 """The public names of `jbarons`."""
 
-from jbarons._domains.cones import ellipsoid, linear_matrix_inequality, second_order_cone
-from jbarons._domains.custom import BarrierCheck, check_barrier, from_barrier
-from jbarons._domains.domain import Domain, per_row
-from jbarons._domains.graphs import doubly_stochastic, flows
-from jbarons._domains.intersect import intersect
-from jbarons._domains.polytope import polytope
-from jbarons._domains.simple import ball, box, l1_ball, simplex, spectraplex
-from jbarons._optimizers.algorithm1 import algorithm1
+from jbarons._checkpoints.migrate import migrate
 from jbarons._optimizers.barons import barons
 from jbarons._optimizers.constrain import constrain
-from jbarons._optimizers.diagnostics import Diagnostics, Status, diagnostics
-from jbarons._optimizers.migrate import migrate
-from jbarons._optimizers.theorems import Parameters, theorem2, theorem3
+from jbarons._optimizers.diagnostics import Diagnostics, diagnostics
+from jbarons._paper.algorithm1 import algorithm1
+from jbarons._paper.theorems import Parameters, theorem2, theorem3
+from jbarons._sets.cones import ellipsoid, linear_matrix_inequality, second_order_cone
+from jbarons._sets.custom import BarrierCheck, check_barrier, from_barrier
+from jbarons._sets.domain import Domain, per_row
+from jbarons._sets.graphs import doubly_stochastic, flows
+from jbarons._sets.intersect import intersect
+from jbarons._sets.polytope import polytope
+from jbarons._sets.simple import ball, box, l1_ball, simplex, spectraplex
+from jbarons._solvers.status import Status
 
 __all__ = [
     "BarrierCheck",

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import Data, pytree, static
 from jbarons._barriers.term import Root, Term
+from jbarons._numerics.arrays import Data, pytree, static
 
 # XLA may compute a slack anew for each entry of the gradient, and round it differently each time.
 # That turns the gradient, so points keep this many rounding errors from the boundary.

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, dot, epsilon, pytree, reciprocal, static
 from jbarons._barriers.forms import Dense, Factor, Form, LowRank, Site, Spectral
 from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._barriers.linear import Bounds
-from jbarons._barriers.reductions import largest
 from jbarons._barriers.term import Term
+from jbarons._numerics.arrays import Data, dot, epsilon, pytree, reciprocal, static
+from jbarons._numerics.reductions import largest
 
 _TINY = 1e-30  # Keeps a size above 0, and its product with an epsilon a normal float32.
 ROUNDINGS = 32  # By how many epsilons of its terms' sizes a point inside may miss an equality.

@@ -12,7 +12,11 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
-from jbarons._barriers.arrays import (
+from jbarons._barriers.linear import Bounds, Rows
+from jbarons._barriers.log_det import LogDet
+from jbarons._barriers.term import Term
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import (
     Data,
     dot,
     epsilon,
@@ -22,11 +26,7 @@ from jbarons._barriers.arrays import (
     static,
     transposed,
 )
-from jbarons._barriers.linear import Bounds, Rows
-from jbarons._barriers.log_det import LogDet
-from jbarons._barriers.reductions import SAFE_RUN, pairwise_sum
-from jbarons._barriers.term import Term
-from jbarons._compat import while_loop
+from jbarons._numerics.reductions import SAFE_RUN, pairwise_sum
 
 Factor = tuple[Any, ...]
 

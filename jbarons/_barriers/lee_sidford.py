@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jbarons._barriers.arrays import Data, dot, pytree, static
 from jbarons._barriers.linear import Rows
 from jbarons._barriers.term import Root, Term
 from jbarons._compat import while_loop
+from jbarons._numerics.arrays import Data, dot, pytree, static
 
 _MAX_SWEEPS = 300
 

@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import Data, dot, pytree, static
-from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Root, Term, first_crossing, image_error
+from jbarons._numerics.arrays import Data, dot, pytree, static
+from jbarons._numerics.reductions import pairwise_sum
 
 
 @pytree

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, dot, pytree, static
 from jbarons._barriers.term import Root, Term, first_crossing
+from jbarons._numerics.arrays import Data, dot, pytree, static
 
 
 @pytree

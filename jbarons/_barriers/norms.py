@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static, sum_error
-from jbarons._barriers.reductions import pairwise_sum
 from jbarons._barriers.term import Root, Term, first_crossing
+from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static, sum_error
+from jbarons._numerics.reductions import pairwise_sum
 
 _LIFT_STEPS = 5  # From within a factor 2, Newton's method has all of float64's digits by then.
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import Data, dot, inner_products, pytree, sum_error, transposed
 from jbarons._compat import vary_like
+from jbarons._numerics.arrays import Data, dot, inner_products, pytree, sum_error, transposed
 
 
 class Root(NamedTuple):

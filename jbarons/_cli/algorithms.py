@@ -12,8 +12,8 @@ import jbarons
 from jbarons import Domain, algorithm1, barons, baselines
 from jbarons._cli.regret import DEFAULT
 from jbarons._compat import host_device
-from jbarons._domains.system import linear_system
 from jbarons._programs.highs import is_dense
+from jbarons._sets.linear import linear_system
 from jbarons.baselines._polytope import dense_cost, suits_dense
 
 _NEWTON_STEPS = 3

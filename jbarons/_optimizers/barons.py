@@ -5,9 +5,9 @@ from typing import Any
 import jax
 import optax
 
-from jbarons._newton.proximal import Method
-from jbarons._optimizers.step_size import Leader
 from jbarons._optimizers.transformation import transformation
+from jbarons._rules.leader import Leader
+from jbarons._solvers.newton.proximal import Method
 
 
 def barons(

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._domains.domain import Domain, is_domain
-from jbarons._domains.simple import widen
+from jbarons._sets.domain import Domain, is_domain
+from jbarons._sets.simple import widen
 
 _DTYPES = ("float64", "float32", "bfloat16", "float16")
 

@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._optimizers.follower import Follower
 from jbarons._optimizers.state import BaronsState
 from jbarons._optimizers.transformation import Optimizer, checked_leaves
+from jbarons._rules.follower import Follower
 
 
 def constrain(

@@ -1,57 +1,10 @@
 """What an optimizer reports."""
 
-import enum
 import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-
-
-class Status(enum.IntEnum):
-    """How a round went. All but `UNRESOLVED` and `UNKNOWN_FORMAT` leave the parameters inside.
-
-    Example:
-        >>> jbarons.Status(0).message
-        'The round went as planned.'
-    """
-
-    OK = 0
-    NOT_CENTERED = 1
-    PARAMS_MOVED = 2
-    STEP_TOO_LARGE = 3
-    NONFINITE_GRADIENT = 4
-    BAD_HYPERPARAMETER = 5
-    UNRESOLVED = 6
-    NOT_A_GRADIENT = 7
-    UNKNOWN_FORMAT = 8
-
-    @property
-    def message(self) -> str:
-        """The cause and the remedy, in words."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.OK: "The round went as planned.",
-    Status.NOT_CENTERED: "Newton's method stopped short of its target, and will go on next "
-    "round. If this persists, lower the learning rate or use a wider dtype.",
-    Status.PARAMS_MOVED: "The parameters were not those that the last update produced, and were "
-    "put back. Make this optimizer the last in its chain, and call init to start elsewhere.",
-    Status.STEP_TOO_LARGE: "In some round an undamped Newton step would have left the set and "
-    "was cut short, so the paper's guarantees do not hold. Lower eta, or use barons.",
-    Status.NONFINITE_GRADIENT: "The gradient held NaN or inf, and the round was skipped. Check "
-    "the loss and the data.",
-    Status.BAD_HYPERPARAMETER: "A hyperparameter was NaN or out of range, and the round was "
-    "skipped. Check the schedule.",
-    Status.UNRESOLVED: "In the parameters' dtype, no update could reach a point inside. Use a "
-    "wider dtype, or finite parameters nearer the set.",
-    Status.NOT_A_GRADIENT: "The updates point away from the gradient, or the loss keeps rising, "
-    "as when barons follows another optimizer in a chain. It takes gradients: to keep that "
-    "optimizer, use jbarons.constrain(optimizer, domain).",
-    Status.UNKNOWN_FORMAT: "The state has another release's format, and the round was skipped. "
-    "Open an older one with jbarons.migrate; for a newer one, install a newer release of jbarons.",
-}
 
 
 class Diagnostics(NamedTuple):
@@ -106,8 +59,3 @@ def diagnostics(state: Any) -> Diagnostics:
         return largest._replace(regret_bound=a.regret_bound + b.regret_bound)
 
     return functools.reduce(merge, found)
-
-
-def status_if(condition: jax.Array, status: Status) -> jax.Array:
-    """`status` or OK. Of several statuses, the largest is reported."""
-    return condition.astype(jnp.int32) * int(status)

@@ -10,19 +10,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import epsilon
 from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.reductions import reduce_all
-from jbarons._newton import proximal
-from jbarons._newton.derivative import borrow
-from jbarons._newton.lanes import lazy_cond
-from jbarons._newton.proximal import Attempt, Outcome
-from jbarons._optimizers import landing
-from jbarons._optimizers.diagnostics import Status, status_if
-from jbarons._optimizers.hyperparameters import Hyper
-from jbarons._optimizers.landing import Landing, Segments
-from jbarons._optimizers.rule import Memory, Proposal, Round, Rule
+from jbarons._numerics.arrays import epsilon
+from jbarons._numerics.lanes import lazy_cond
+from jbarons._numerics.reductions import reduce_all
 from jbarons._optimizers.state import BlockState
+from jbarons._rules.hyperparameters import Hyper
+from jbarons._rules.rule import Memory, Proposal, Round, Rule
+from jbarons._solvers import landing
+from jbarons._solvers.landing import Landing, Segments
+from jbarons._solvers.newton import proximal
+from jbarons._solvers.newton.derivative import borrow
+from jbarons._solvers.newton.proximal import Attempt, Outcome
+from jbarons._solvers.status import Status, status_if
 
 
 class Setting(NamedTuple):

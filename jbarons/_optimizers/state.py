@@ -4,9 +4,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jbarons._newton.proximal import SolverState
 from jbarons._optimizers.climbing import Trend
 from jbarons._optimizers.diagnostics import Diagnostics
+from jbarons._solvers.newton.proximal import SolverState
 
 FORMAT = 2
 

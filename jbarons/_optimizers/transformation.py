@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._barriers.arrays import cast, expand_constants
 from jbarons._barriers.barrier import Barrier
-from jbarons._newton.derivative import constant
+from jbarons._numerics.arrays import cast, expand_constants
 from jbarons._optimizers import placement, update
 from jbarons._optimizers.blocks import Block, domain_leaves, match
-from jbarons._optimizers.diagnostics import Status
-from jbarons._optimizers.hyperparameters import Hyper, refuse_bad
-from jbarons._optimizers.landing import rounded
-from jbarons._optimizers.rule import Rule
 from jbarons._optimizers.state import FORMAT, BaronsState
 from jbarons._optimizers.update import Given, Layout
+from jbarons._rules.hyperparameters import Hyper, refuse_bad
+from jbarons._rules.rule import Rule
+from jbarons._solvers.landing import rounded
+from jbarons._solvers.newton.derivative import constant
+from jbarons._solvers.status import Status
 
 
 class Optimizer:

@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.reductions import together
-from jbarons._newton import proximal
-from jbarons._newton.lanes import lazy_cond
+from jbarons._numerics.lanes import lazy_cond
+from jbarons._numerics.reductions import together
 from jbarons._optimizers import climbing, round
 from jbarons._optimizers.blocks import Block
-from jbarons._optimizers.diagnostics import Diagnostics, Status, status_if
-from jbarons._optimizers.hyperparameters import Hyper, guard
+from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._optimizers.state import FORMAT, BaronsState, BlockState
+from jbarons._rules.hyperparameters import Hyper, guard
+from jbarons._solvers.newton import proximal
+from jbarons._solvers.status import Status, status_if
 
 _ROWS = "jbarons_rows"
 

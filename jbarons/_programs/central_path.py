@@ -4,13 +4,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import cast, dot, norm
 from jbarons._barriers.barrier import Barrier
-from jbarons._domains.domain import Domain
-from jbarons._domains.host import double
-from jbarons._newton.minimize import logarithmic, minimize
-from jbarons._newton.objective import Objective, Quadratic
-from jbarons._newton.potential import Potential
+from jbarons._numerics.arrays import cast, dot, norm
+from jbarons._programs.minimize import logarithmic, minimize
+from jbarons._programs.objective import Objective, Quadratic
+from jbarons._sets.domain import Domain
+from jbarons._setup.host import double
+from jbarons._solvers.potential import Potential
 
 # A share of the objective's terms that float64 reaches with digits to spare for the dual bound.
 ACCURACY = 1e-11

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, sparse
 
-from jbarons._domains.domain import Domain
-from jbarons._domains.stages.scaling import scale_rows, typical_sizes
-from jbarons._domains.system import LinearSystem
+from jbarons._sets.domain import Domain
+from jbarons._setup.scaling import scale_rows, typical_sizes
+from jbarons._setup.system import LinearSystem
 
 # A sum counts as zero below this share of its terms: what a solve with a basis leaves in float64.
 _ROUNDING = 1e-11

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jbarons._domains.domain import Domain
-from jbarons._domains.system import linear_system
 from jbarons._programs import central_path, highs
+from jbarons._sets.domain import Domain
+from jbarons._sets.linear import linear_system
 
 # With more dense entries than this HiGHS takes longer than compiling Newton's method, which runs
 # on BLAS.

@@ -2,8 +2,8 @@
 
 import optax
 
-from jbarons._domains.domain import Domain
 from jbarons._optimizers.barons import learner
+from jbarons._sets.domain import Domain
 
 _EXACT_DECREMENT = 1e-4
 

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from jbarons._barriers.arrays import cast, reciprocal
 from jbarons._compat import host_device
-from jbarons._domains.domain import Domain
-from jbarons._domains.system import linear_part, linear_system
 from jbarons._extras import require
+from jbarons._numerics.arrays import cast, reciprocal
+from jbarons._sets.domain import Domain
+from jbarons._sets.linear import linear_part, linear_system
 from jbarons.baselines import _sets
 from jbarons.baselines._daqp import ActiveSets
 from jbarons.baselines._interior import Interior

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import pytree
 from jbarons._barriers.barrier import Barrier
-from jbarons._newton.minimize import minimize
-from jbarons._newton.potential import Potential
+from jbarons._numerics.arrays import pytree
+from jbarons._programs.minimize import minimize
+from jbarons._solvers.potential import Potential
 from jbarons.baselines._sets import Oracles, unit
 
 _MAX_ROUNDING = 0.7  # Under 1 a point is surely inside, and an oracle needs no more.

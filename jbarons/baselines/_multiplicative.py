@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._barriers.arrays import epsilon, reciprocal
+from jbarons._numerics.arrays import epsilon, reciprocal
 from jbarons.baselines._rule import transformation
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax.scipy.linalg import cho_solve
 
-from jbarons._barriers.arrays import epsilon
+from jbarons._numerics.arrays import epsilon
 from jbarons.baselines._rule import transformation
 
 

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jbarons._domains.system import LinearSystem
 from jbarons._extras import require
+from jbarons._setup.system import LinearSystem
 
 # A tenth of OSQP's default, and relative only, so that the set's overall size does not matter.
 _SETTINGS = {"eps_rel": 1e-4, "eps_abs": 1e-30, "adaptive_rho_interval": 50, "verbose": False}

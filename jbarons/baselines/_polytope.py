@@ -7,12 +7,12 @@ import scipy.linalg
 from jax.custom_batching import sequential_vmap
 from scipy import sparse
 
-from jbarons._barriers.arrays import Data, epsilon, pytree, reciprocal
 from jbarons._barriers.term import first_crossing
-from jbarons._domains.domain import Domain
-from jbarons._domains.system import LinearSystem, bounds_as_rows
 from jbarons._extras import require
+from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal
 from jbarons._programs.highs import is_dense
+from jbarons._sets.domain import Domain
+from jbarons._setup.system import LinearSystem, bounds_as_rows
 from jbarons.baselines._sets import Oracles, unit
 
 _MAX_ENTRIES = 10**8

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax.flatten_util import ravel_pytree
 
-from jbarons._barriers.arrays import select
+from jbarons._numerics.arrays import select
 
 # (point, gradient, rate, memory) to (next point, memory).
 Step = Callable[[jax.Array, jax.Array, jax.Array, Any], tuple[jax.Array, Any]]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from optax import projections
 
-from jbarons._barriers.arrays import Data, pytree, reciprocal, static
+from jbarons._numerics.arrays import Data, pytree, reciprocal, static
 
 
 class Oracles:

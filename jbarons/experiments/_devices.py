@@ -14,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jbarons._optimizers.sums import Sum
+from jbarons._numerics.sums import Sum
 
 T = TypeVar("T")
 

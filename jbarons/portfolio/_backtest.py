@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jbarons._domains.domain import Domain
+from jbarons._sets.domain import Domain
 from jbarons.portfolio import _strategies
 from jbarons.portfolio._hindsight import best_rebalanced
 from jbarons.portfolio._inputs import as_domain, as_relatives, scaled

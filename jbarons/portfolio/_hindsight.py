@@ -3,11 +3,11 @@
 import jax
 import numpy as np
 
-from jbarons._barriers.arrays import Data, dot, pytree
-from jbarons._domains.domain import Domain
-from jbarons._newton.objective import Objective
+from jbarons._numerics.arrays import Data, dot, pytree
 from jbarons._programs.central_path import lowest_curved
 from jbarons._programs.linear import convex_gap
+from jbarons._programs.objective import Objective
+from jbarons._sets.domain import Domain
 
 
 def best_rebalanced(relatives: np.ndarray, domain: Domain) -> tuple[np.ndarray, float]:

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from jbarons._domains.domain import Domain
-from jbarons._domains.host import EmptySetError
-from jbarons._domains.polytope import polytope
-from jbarons._domains.simple import simplex
-from jbarons._domains.system import linear_system
+from jbarons._sets.domain import Domain
+from jbarons._sets.linear import linear_system
+from jbarons._sets.polytope import polytope
+from jbarons._sets.simple import simplex
+from jbarons._setup.host import EmptySetError
 from jbarons.readers import Market, read_market
 from jbarons.readers._kinds import check_resemblance
 

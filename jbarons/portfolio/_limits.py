@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jbarons._domains.domain import Domain
+from jbarons._sets.domain import Domain
 from jbarons.portfolio._inputs import within_simplex
 
 

@@ -12,9 +12,9 @@ import numpy as np
 import optax
 
 from jbarons import baselines
-from jbarons._domains.domain import Domain
 from jbarons._optimizers.barons import learner
-from jbarons._optimizers.theorems import theorem2
+from jbarons._paper.theorems import theorem2
+from jbarons._sets.domain import Domain
 
 # The settings of the portfolio literature. ONS's δ = 1/8 and β = 1 give δ·(1 + 1/β) − 1.
 RIVALS: dict[str, Callable[[], optax.GradientTransformation]] = {

@@ -12,9 +12,9 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jbarons
-from jbarons._barriers.arrays import cast
 from jbarons._compat import enable_x64
-from jbarons._domains.system import linear_part
+from jbarons._numerics.arrays import cast
+from jbarons._sets.linear import linear_part
 from tests.support import drifting, follow, repeat, total_loss, unit_rows, wide
 
 ROUNDS = 2000

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jbarons
-from jbarons._barriers.arrays import cast
 from jbarons._compat import enable_x64
+from jbarons._numerics.arrays import cast
 from jbarons._optimizers.barons import learner
 from tests.support import drifting, follow, play, repeat, total_loss, unit_rows, wide
 

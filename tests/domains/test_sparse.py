@@ -15,9 +15,9 @@ from scipy.sparse import csgraph
 import jbarons
 from benchmarks.peers import Constraints
 from benchmarks.sparse_sets import Problem, grid, plan
-from jbarons._barriers.arrays import cast
 from jbarons._barriers.sparse.form import Sparse
 from jbarons._compat import enable_x64
+from jbarons._numerics.arrays import cast
 from tests.support import follow, play, repeat, wide
 
 PLAN, GRID = plan(60, 5), grid(12, 12)

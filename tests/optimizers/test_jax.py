@@ -13,10 +13,10 @@ import pytest
 
 import jbarons
 from jbarons._compat import enable_x64
-from jbarons._newton.proximal import Method
 from jbarons._optimizers import constrain, update
 from jbarons._optimizers.barons import learner
-from jbarons._optimizers.follower import Follower
+from jbarons._rules.follower import Follower
+from jbarons._solvers.newton.proximal import Method
 from tests.support import play, unit_rows
 
 A = unit_rows(12, 3)

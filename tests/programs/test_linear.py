@@ -7,10 +7,10 @@ from scipy.optimize import linprog
 
 import jbarons
 from jbarons import readers
-from jbarons._barriers.arrays import cast
-from jbarons._domains.host import double
-from jbarons._domains.system import linear_system
+from jbarons._numerics.arrays import cast
 from jbarons._programs import central_path, highs, linear
+from jbarons._sets.linear import linear_system
+from jbarons._setup.host import double
 from jbarons.experiments._problems.linear import random_facets
 
 

@@ -13,10 +13,10 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
-from jbarons._barriers.arrays import Data, dot, epsilon, pytree, static
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
 from jbarons._compat import vary_like, while_loop
+from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
 
 # The workspace starts with three constants. Updates that only pad a chunk go to the first.
 ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)

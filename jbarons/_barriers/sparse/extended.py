@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, epsilon
+from jbarons._numerics.arrays import Data, epsilon
 
 Pair = tuple[Data, Data]
 

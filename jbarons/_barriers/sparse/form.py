@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.arrays import Data, epsilon, norm, pytree, static
 from jbarons._barriers.forms import Factor, Form, Site, diagonal_widths
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.projection import Pattern, Projector
 from jbarons._barriers.sparse.rows import Constraints, SparseRows, gather
 from jbarons._compat import while_loop
+from jbarons._numerics.arrays import Data, epsilon, norm, pytree, static
 
 _PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
 _MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.arrays import Data, dot, reciprocal
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.rows import gather, scatter
+from jbarons._numerics.arrays import Data, dot, reciprocal
 
 
 class Projector(NamedTuple):

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jbarons._barriers.arrays import Data, epsilon, pytree
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.term import Root, Term, first_crossing
+from jbarons._numerics.arrays import Data, epsilon, pytree
 
 
 def gather(vector: jax.Array, index: Data) -> jax.Array:

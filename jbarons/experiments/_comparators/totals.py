@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._optimizers.sums import Sum
+from jbarons._numerics.sums import Sum
 from jbarons.experiments import _devices
 from jbarons.experiments._problems.problem import Problem, draw
 

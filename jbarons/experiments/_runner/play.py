@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax
 
 from jbarons import Diagnostics, diagnostics
-from jbarons._barriers.arrays import cast
-from jbarons._optimizers.sums import Sum
+from jbarons._numerics.arrays import cast
+from jbarons._numerics.sums import Sum
 from jbarons.baselines._rule import BaselineState
 from jbarons.experiments._problems.problem import Problem, draw
 

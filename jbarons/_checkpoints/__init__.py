@@ -1,0 +1,1 @@
+"""Opens the optimizer states of every release."""

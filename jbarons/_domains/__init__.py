@@ -1,1 +1,0 @@
-"""Sets as users state them, checked and reduced once on the host."""

@@ -1,1 +1,0 @@
-"""The stages of set-up, which `assemble` runs in a line."""

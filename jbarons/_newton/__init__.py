@@ -1,1 +1,0 @@
-"""Centering and the landmark rule."""

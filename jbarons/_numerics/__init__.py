@@ -1,0 +1,1 @@
+"""Array helpers, sums and control flow that know nothing of sets."""

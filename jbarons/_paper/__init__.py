@@ -1,0 +1,1 @@
+"""The paper's algorithm and theorems, to the letter."""

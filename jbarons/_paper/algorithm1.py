@@ -1,0 +1,198 @@
+"""Algorithm 1 of the paper, to the letter."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from jbarons._barriers.barrier import Barrier, Landmark, Point
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
+from jbarons._numerics.lanes import lazy_cond
+from jbarons._numerics.sums import Sum
+from jbarons._optimizers.blocks import domain_leaves
+from jbarons._optimizers.transformation import transformation
+from jbarons._rules.hyperparameters import Hyper, ridge_of
+from jbarons._rules.rule import Memory, Round
+from jbarons._solvers.newton.centering import at_center, follow_path
+from jbarons._solvers.newton.derivative import constant
+from jbarons._solvers.newton.proximal import Outcome
+from jbarons._solvers.potential import Potential
+from jbarons._solvers.status import Status, status_if
+
+Oracle = Callable[[jax.Array], jax.Array]
+
+
+def algorithm1(
+    domain: Any,
+    eta: optax.ScalarOrSchedule,
+    *,
+    newton_steps: int = 8,
+    landmark_radius: float | None = None,
+    radius: float | None = None,
+    gradient_oracle: Oracle | None = None,
+    hessian_oracle: Oracle | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The paper's Algorithm 1: a fixed η, undamped Newton steps and the paper's landmark test.
+
+    It starts at the minimiser of Φ, whatever the parameters are: without `radius`, that is
+    ``domain.center``. A step that would leave the set is cut short, and from then on the status is
+    `STEP_TOO_LARGE`. It keeps no regret certificate, and cannot be differentiated.
+
+    Args:
+        domain: As for `barons`.
+        eta: The step size η. `theorem2` and `theorem3` give the paper's choices.
+        newton_steps: The steps taken in each round, which is the paper's m_Newton − 1.
+        landmark_radius: The Hessian is refreshed once ‖w − u‖_H exceeds it. The default is 1/(41M).
+        radius: R. It adds Theorem 3's ν‖w‖²/(2R²) to the barrier, which an unbounded set needs.
+        gradient_oracle: Maps a flat w to the barrier's gradient, to within ε in the local dual
+            norm. The default is the exact one.
+        hessian_oracle: Maps a flat w to the barrier's Hessian as a matrix, to within a factor
+            1 ± α. Neither oracle includes the quadratic term.
+
+    Example:
+        >>> domain = jbarons.box([0.0], [1.0])
+        >>> opt, params = jbarons.algorithm1(domain, eta=0.01), domain.center
+        >>> updates, state = opt.update(jnp.ones(1), opt.init(params), params)
+        >>> round(float(updates[0]), 5)  # −η over the Hessian, 8
+        -0.00125
+    """
+    for _, part in domain_leaves(domain):
+        if not part.bounded and radius is None:
+            raise ValueError(
+                f"{part!r} is unbounded: pass radius=, a rough distance to the solution, or add "
+                "constraints that bound the set"
+            )
+    return transformation(
+        domain,
+        Algorithm1(gradient_oracle, hessian_oracle),
+        eta=eta,
+        newton_steps=newton_steps,
+        landmark_radius=landmark_radius,
+        radius=radius,
+    )
+
+
+class Algorithm1State(NamedTuple):
+    """One learner.
+
+    Attributes:
+        point: w.
+        landmark: The factored Hessian H at u.
+        travel: w − u, whitened, so that its length is ‖w − u‖_H.
+        tilt: s, the sum of η·g.
+        cut: Whether any step has been cut short.
+    """
+
+    point: Point
+    landmark: Landmark
+    travel: jax.Array
+    tilt: Sum
+    cut: jax.Array
+
+
+class Algorithm1(NamedTuple):
+    """The rule behind `algorithm1`."""
+
+    gradient_oracle: Oracle | None
+    hessian_oracle: Oracle | None
+
+    @property
+    def method(self) -> None:
+        return None
+
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Outcome, None]:
+        barrier, state = round.barrier, memory.learner
+        hyper, gradient = constant((round.hyper, round.gradient), "An update of algorithm1")
+        active, held = round.active, state.landmark if self.hessian_oracle is None else None
+        ridge = ridge_of(barrier, hyper)
+        tilt = state.tilt.add(hyper["eta"] * barrier.tangent(gradient, held))
+        overflow = ~jnp.all(jnp.isfinite(tilt.value))
+        tilt = select(active & ~overflow, tilt, state.tilt)
+
+        def newton_step(carry: tuple) -> tuple:
+            taken, point, travel, cut = carry
+            slope = point.gradient + ridge * point.x + tilt.value
+            whitened, direction = self._solve(barrier, state.landmark, -slope)
+            # The guard, which is not in the paper: within its theory the length is always 1.
+            limit = barrier.longest_step(point.x, direction)
+            length = jnp.where(limit > 1, 1, limit / 2)
+            trial = self._evaluate(
+                barrier, barrier.restore(point.x + length * direction, held), point
+            )
+            inside = (barrier.blur(trial.x) < 1) & jnp.all(jnp.isfinite(trial.gradient))
+            point, travel = select(inside, (trial, travel + length * whitened), (point, travel))
+            return taken + 1, point, travel, cut | ~inside | (length < 1)
+
+        steps = jnp.where(active, hyper["newton_steps"], 0).astype(jnp.int32)
+        start = (0 * steps, state.point, state.travel, overflow)
+        _, point, travel, cut = while_loop(lambda carry: carry[0] < steps, newton_step, start)
+
+        far = norm(travel) > hyper.get("landmark_radius", 1 / (41 * barrier.concordance))
+        landmark, travel = lazy_cond(
+            far | cut, self._refresh, (state.landmark, travel), (barrier, point, ridge)
+        )
+        state = Algorithm1State(point, landmark, travel, tilt, state.cut | cut)
+        inf, no = jnp.full_like(ridge, jnp.inf), jnp.zeros((), bool)
+        move = point.x - memory.learner.point.x
+        outcome = Outcome(point.x, move, inf, jnp.zeros_like(inf), ~no, no, no, steps, far | cut)
+        return Memory((), state), outcome, None
+
+    def observe(
+        self, round: Round, memory: Memory, notes: None, outcome: Outcome
+    ) -> tuple[Memory, jax.Array, jax.Array]:
+        return memory, outcome.gap, status_if(memory.learner.cut, Status.STEP_TOO_LARGE)
+
+    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
+        ridge = ridge_of(barrier, constant(hyper, "The start of algorithm1"))
+        zeros, newton = jnp.zeros_like(barrier.center), at_center(barrier)
+        if "radius" in hyper:
+            potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))
+            newton = follow_path(barrier, newton, potential, 100 * epsilon(zeros)).search.state
+        point = self._evaluate(barrier, newton.point.x, newton.point)
+        landmark, _ = self._refresh((newton.landmark, zeros), (barrier, point, ridge))
+        travel = self._solve(barrier, landmark, zeros)[0]
+        state = Algorithm1State(point, landmark, travel, Sum.like(zeros), jnp.zeros((), bool))
+        return Memory((), state)
+
+    def _evaluate(self, barrier: Barrier, x: jax.Array, near: Point) -> Point:
+        if self.gradient_oracle is None:
+            return barrier.evaluate(x, near.weights, 100 * epsilon(x))
+        point = barrier.evaluate(x, near.weights)
+        return point._replace(gradient=_ask(self.gradient_oracle, x, x.shape, "gradient_oracle"))
+
+    def _solve(
+        self, barrier: Barrier, landmark: Landmark, covector: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """H⁻¹·covector, whitened and as it is."""
+        if self.hessian_oracle is None:
+            whitened = barrier.whiten(landmark, covector)
+            return whitened, barrier.unwhiten(landmark, whitened)
+        whitened = dot(covector, landmark.factor[0])
+        return whitened, dot(landmark.factor[0], whitened)
+
+    def _refresh(
+        self, value: tuple[Landmark, jax.Array], context: tuple[Barrier, Point, jax.Array]
+    ) -> tuple[Landmark, jax.Array]:
+        (old, travel), (barrier, point, ridge) = value, context
+        x = point.x
+        if self.hessian_oracle is None:
+            stiffness = jnp.full_like(x, jnp.sqrt(ridge))
+            return barrier.exact_landmark(point, stiffness, old), jnp.zeros_like(travel)
+        identity = jnp.eye(x.size, dtype=x.dtype)
+        hessian = _ask(self.hessian_oracle, x, identity.shape, "hessian_oracle") + ridge * identity
+        # Any definite matrix will do across the equalities, since steps are projected along them.
+        along = jax.vmap(barrier.tangent)(identity)
+        across = reciprocal(barrier.grain)[:, None] * (identity - along)
+        lower = jnp.linalg.cholesky(dot(dot(along.T, hessian), along) + dot(across.T, across))
+        root = jax.scipy.linalg.solve_triangular(lower, along.T, lower=True).T
+        return old._replace(factor=(root,)), jnp.zeros_like(travel)
+
+
+def _ask(oracle: Oracle, x: jax.Array, shape: tuple[int, ...], name: str) -> jax.Array:
+    answer = jnp.asarray(oracle(x)).astype(x.dtype)
+    if answer.shape != shape:
+        raise ValueError(f"{name} must return shape {shape} for a flat point, got {answer.shape}")
+    return answer

@@ -1,0 +1,114 @@
+"""Convex programs over any set, along its central path: the minimisers of Φ + weight·objective."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
+from jbarons._programs.objective import Objective, joined
+from jbarons._solvers.newton import centering
+from jbarons._solvers.newton.step import NewtonState
+from jbarons._solvers.potential import Potential
+
+# Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
+_GROWTH = 10.0
+_MAX_ROUNDING = 0.05  # Rounding's largest share of a slack, by default: the decrement still tells.
+_MAX_FAILURES = 3  # Stages that may end without a centred point.
+_DIGITS_TWICE = 2  # An optimum at 0 shows no rounding, so the weight grows by 1/ε² at most.
+_LEAST_ACCURACY = 100  # In epsilons. Beyond it the gradient's rounding moves the point.
+
+
+class Path(NamedTuple):
+    """The search between two stages.
+
+    Attributes:
+        best: The last point that was centred.
+        polish: Stages left, once the weight has stopped growing.
+    """
+
+    weight: jax.Array
+    state: NewtonState
+    best: jax.Array
+    failures: jax.Array
+    polish: jax.Array
+
+
+def minimize(
+    barrier: Barrier,
+    potential: Potential,
+    objective: Objective | None = None,
+    *,
+    accuracy: jax.typing.ArrayLike = 0.0,
+    max_rounding: float = _MAX_ROUNDING,
+    polish: int = 0,
+) -> jax.Array:
+    """A point strictly inside that nearly minimises `potential`'s own terms plus `objective`.
+
+    Args:
+        accuracy: The excess over the least that will do, as a share of the objective's terms.
+        max_rounding: The path also ends before rounding may take this share of a slack.
+        polish: Further Newton steps at the end, which make the gradient accurate too.
+    """
+    center = jnp.asarray(barrier.center)
+    eps = epsilon(center)
+    accuracy = jnp.maximum(accuracy, _LEAST_ACCURACY * eps)
+    # On an unbounded set Φ has no minimiser, so a spring that the weight outgrows holds the point.
+    spring = jnp.zeros_like(center) if barrier.bounded else reciprocal(barrier.scale)
+
+    def slope(x: jax.Array) -> jax.Array:
+        return potential.pull(x) + (0 if objective is None else objective.gradient(x))
+
+    def terms(x: jax.Array) -> jax.Array:
+        size = jnp.abs(x)
+        total = dot(jnp.abs(slope(x)), size) + norm(potential.stiffness * size) ** 2
+        return total + (0 if objective is None else norm(dot(abs(objective.root(x)), size)) ** 2)
+
+    # About how much the objective changes over the Dikin ellipsoid at the centre.
+    first = reciprocal(norm(barrier.whiten(barrier.central_landmark(), slope(center))))
+    plain = logarithmic(barrier)
+
+    def weighted(weight: jax.Array) -> tuple[Barrier, Potential]:
+        tilt, origin, stiffness = potential.scaled(weight)
+        if not barrier.bounded:
+            tilt += spring * (spring * (origin - center))
+            stiffness = jnp.hypot(stiffness, spring)
+        whole = plain if objective is None else joined(plain, objective, weight)
+        return whole, Potential(tilt, origin, stiffness)
+
+    def stage(path: Path) -> Path:
+        whole, pulled = weighted(path.weight)
+        point = whole.evaluate(path.state.point.x, path.state.point.weights)
+        walk = centering.follow_path(whole, centering.at_point(path.state, point), pulled, jnp.inf)
+        x, centered = walk.search.state.point.x, walk.search.centered
+        excess = (plain.nu + norm(spring * (x - center)) ** 2) / path.weight
+        last = (excess <= accuracy * terms(x)) | (2 * walk.rounding > max_rounding)
+        last |= (path.weight * eps**_DIGITS_TWICE > first) | (path.polish < polish)
+        growth = jnp.minimum(_GROWTH, max_rounding / walk.rounding)
+        return Path(
+            weight=jnp.where(centered & ~last, growth * path.weight, path.weight),
+            state=walk.search.state,
+            best=select(centered, x, path.best),
+            failures=path.failures + ~centered,
+            polish=path.polish - (centered & last),
+        )
+
+    def unfinished(path: Path) -> jax.Array:
+        return (first > 0) & (path.failures < _MAX_FAILURES) & (path.polish >= 0)
+
+    state = centering.at_center(weighted(first)[0])
+    start = Path(first, state, center, jnp.int32(0), jnp.int32(polish))
+    return while_loop(unfinished, stage, start).best
+
+
+def logarithmic(barrier: Barrier) -> Barrier:
+    """The same set with the log barrier for the Lee–Sidford barrier, whose steps cost far more."""
+    if not any(isinstance(term, LeeSidford) for term in barrier.terms):
+        return barrier
+    terms = tuple(term.rows if isinstance(term, LeeSidford) else term for term in barrier.terms)
+    nu = jnp.asarray(sum(term.nu for term in terms), barrier.center.dtype)
+    return dataclasses.replace(barrier, terms=terms, nu=nu)

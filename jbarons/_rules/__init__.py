@@ -1,0 +1,1 @@
+"""What chooses each round's problem."""

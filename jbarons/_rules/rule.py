@@ -1,0 +1,89 @@
+"""What an optimizer must supply: a rule that chooses each round's potential, for one vector."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.barrier import Barrier, Landmark
+from jbarons._rules.hyperparameters import Hyper
+from jbarons._solvers.newton.proximal import Method, Outcome
+from jbarons._solvers.potential import Potential
+
+_TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
+_TOO_CLOSE, _RETREAT = 0.6, 0.9  # Under this much room, the barrier's weight grows by a ninth.
+_APPROACH = 0.02  # The share of the spare room that is used up in a round.
+_MAX_CHANGE = 2.0  # Newton's method follows a halving of the weight in a step or two.
+
+
+class Round(NamedTuple):
+    """What a rule is told.
+
+    Attributes:
+        gradient: The incoming update, which is 0 unless the round is `active`.
+        sizes: Its largest absolute entry. For `constrain`, the sum of its absolute entries, and
+            that of what the wrapped optimizer was given.
+        x: The last point, in the solver's dtype. At first it is the start, which may be outside.
+        params: The user's parameters: x as they hold it, unless they have moved it.
+        pool: Averages a number over the rows of a `per_row` domain.
+    """
+
+    barrier: Barrier
+    landmark: Landmark | None
+    hyper: Hyper
+    active: jax.Array
+    gradient: jax.Array
+    sizes: tuple[jax.Array, ...]
+    x: jax.Array
+    params: jax.Array
+    pool: Callable[[jax.Array], jax.Array]
+
+
+class Memory(NamedTuple):
+    """What a rule keeps.
+
+    Attributes:
+        coordinates: A tuple of vectors like x. Each is stored as a tree like the parameters.
+        learner: All the rest.
+    """
+
+    coordinates: Any
+    learner: Any
+
+
+class Proposal(NamedTuple):
+    """The potential to minimise, and whether to move: in a box, for each coordinate if need be."""
+
+    potential: Potential
+    moving: jax.Array
+
+
+class Rule(Protocol):
+    """It is hashable, being a static argument of the compiled update."""
+
+    @property
+    def method(self) -> Method | None:
+        """How its potentials are minimised. None if it proposes an `Outcome` of its own."""
+
+    def init(self, barrier: Barrier, hyper: Hyper) -> Memory: ...
+
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal | Outcome, Any]:
+        """The memory with the gradient in it, the proposal, and any notes for `observe`."""
+
+    def observe(
+        self, round: Round, memory: Memory, notes: Any, outcome: Outcome
+    ) -> tuple[Memory, jax.Array, jax.Array]:
+        """The memory with the outcome in it, a bound on the regret, and a status."""
+
+
+def headroom(outcome: Outcome) -> jax.Array:
+    """The most by which the barrier's weight may be divided next round.
+
+    Slacks shrink with the weight, so it stops falling before rounding would reach them. Near that
+    limit it changes slowly, since each change also moves the coordinates far from any facet.
+    """
+    room = _TARGET_ROUNDING / outcome.rounding
+    growth = 1 + _APPROACH * (room - 1) * jnp.maximum(1, room / 2)
+    factor = jnp.where(room < _TOO_CLOSE, _RETREAT, jnp.minimum(growth, _MAX_CHANGE))
+    return jnp.where(outcome.centered, factor, 1 / _MAX_CHANGE)

@@ -1,0 +1,1 @@
+"""The sets: each one's term, solver and constructor."""

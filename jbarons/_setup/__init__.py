@@ -1,0 +1,1 @@
+"""From constraints as stated to a barrier: once, on the host, in float64."""

@@ -1,0 +1,172 @@
+"""The equalities' rank, the variables that they settle, and whether they agree."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from jbarons._barriers.sparse.projection import Pattern
+from jbarons._setup.factored import Factored
+from jbarons._setup.host import EmptySetError, Precision
+from jbarons._setup.host_cholesky import LEAST_SHIFT
+from jbarons._setup.scaling import times_rows, typical_sizes
+from jbarons._setup.system import LinearSystem, unconstrained
+
+TOLERANCE = 1e-9  # The least share of its terms by which a row must fail to count as broken.
+_OWN_ROUNDING = 2e-6  # The share of that which float64's own arithmetic leaves: ten epsilons.
+_DEPENDENT = 1e-10  # A row of length 1 that is this close to the others' span lies in it.
+_RANK_SHIFT = 30 * LEAST_SHIFT  # Enough for a dependent row's pivot to stand out from rounding.
+_SETTLED = 1e-12  # A unit vector that is this close to the rows' span lies in it.
+
+
+class Hull(NamedTuple):
+    """What the equalities say.
+
+    Attributes:
+        independent: Rows that imply the others.
+        target: b_eq, moved by no more than its rounding so that they do.
+        solution: A point on them.
+        settled: The free variables that have the same value at all such points.
+    """
+
+    independent: np.ndarray
+    target: np.ndarray
+    solution: np.ndarray
+    settled: np.ndarray
+
+
+class _Basis(NamedTuple):
+    """Independent rows of a matrix, their pseudo-inverse, and its transpose."""
+
+    independent: np.ndarray
+    shortest: Callable[[np.ndarray], np.ndarray]
+    multipliers: Callable[[np.ndarray], np.ndarray]
+    settled: np.ndarray
+
+
+def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precision) -> Hull:
+    """Raises EmptySetError if the equalities disagree by more than the data's rounding."""
+    free = system.lower < system.upper
+    values = np.where(free, 0, system.lower)
+    # Rank is the matrix's own affair, so sides and bounds have no say in this scaling.
+    alone = unconstrained(len(free))._replace(A_eq=system.A_eq, b_eq=0 * system.b_eq)
+    unit = np.where(free, typical_sizes(alone), 0)
+    matrix = system.A_eq.copy()
+    matrix.data *= unit[matrix.indices]
+    lengths = np.sqrt(matrix.power(2).sum(axis=1))
+    matrix = times_rows(1 / lengths, matrix)
+    side = (system.b_eq - system.A_eq @ values) / lengths
+    given = (np.abs(system.b_eq) + abs(system.A_eq) @ np.abs(values)) / lengths
+
+    near = max(_DEPENDENT, 8 * precision.matrix)
+    if pattern is None:
+        basis = _dense_basis(matrix, given, near)
+    else:
+        basis = _sparse_basis(matrix, pattern, system.A_ub, near)
+    solution, change = basis.shortest(side), np.zeros_like(side)
+    if not basis.independent.all():
+        terms = abs(matrix) @ np.abs(solution)
+        errors = 2 * max(precision) * given + 2 * precision.matrix * terms
+        noise = TOLERANCE * (given + terms + 1e-4 * np.abs(solution).max())
+        own = _OWN_ROUNDING * noise
+        conflict = np.abs(matrix @ solution - side)[~basis.independent]
+        if np.any(conflict > own[~basis.independent]):
+            change = _reconcile(matrix, side, basis, errors + own)
+            solution = basis.shortest(side + change)
+        if np.any(np.abs(matrix @ solution - side) > errors + noise):
+            raise EmptySetError
+    solution = np.where(np.abs(solution) < 1e-13 * np.abs(solution).max(), 0, solution)
+    target = system.b_eq + np.where(given > 0, change * lengths, 0)
+    return Hull(basis.independent, target, values + unit * solution, basis.settled & free)
+
+
+def _reconcile(
+    matrix: sparse.csr_array, side: np.ndarray, basis: _Basis, errors: np.ndarray
+) -> np.ndarray:
+    """A change that makes the sides consistent, and is nearly the least as a share of `errors`."""
+    implied = matrix[~basis.independent]
+
+    def conflict(sides: np.ndarray) -> np.ndarray:
+        return sides[~basis.independent] - implied @ basis.shortest(sides)
+
+    def blame(weights: np.ndarray) -> np.ndarray:
+        rows = -basis.multipliers(weights @ implied)
+        rows[~basis.independent] = weights
+        return rows
+
+    def least_change(scales: np.ndarray) -> np.ndarray:
+        operator = LinearOperator(
+            (implied.shape[0], len(side)),
+            matvec=lambda shares: conflict(scales * shares),
+            rmatvec=lambda weights: scales * blame(weights),
+            dtype=np.float64,
+        )
+        return scales * lsqr(operator, -found / size, 1e-10, 1e-10, iter_lim=50)[0] * size
+
+    found = conflict(side)
+    size = np.abs(found).max()
+    if not size:
+        return np.zeros_like(side)
+    # Least squares, and then one of Lawson's steps towards the least largest share.
+    relative = errors / errors.max()
+    shares = np.abs(least_change(relative)) / relative
+    return least_change(relative / np.sqrt(np.maximum(shares / (shares.max() or 1), 1e-4)))
+
+
+def _dense_basis(matrix: sparse.csr_array, sizes: np.ndarray, near: float) -> _Basis:
+    """Prefers rows with small sides: an implied row holds only to the others' rounding."""
+    rows = matrix.toarray()
+    r, order = linalg.qr(rows.T, mode="r", pivoting=True)
+    rank = int(np.sum(np.abs(np.diag(r)) > near))
+    independent = np.ones(len(rows), bool)
+    if rank < len(rows):
+        ties = linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:])
+        ties = np.hstack([np.where(np.abs(ties) > near, ties, 0).T, np.eye(len(rows) - rank)])
+        weights = np.maximum(sizes[order] / (sizes.max() or 1), 1e-6)
+        dropped = linalg.qr(ties * weights, mode="r", pivoting=True)[1][: len(ties)]
+        independent[order[dropped]] = False
+    q, triangle = linalg.qr(rows[independent].T, mode="economic")
+
+    def multipliers(v: np.ndarray) -> np.ndarray:
+        found = np.zeros(len(rows))
+        found[independent] = linalg.solve_triangular(triangle, v @ q)
+        return found
+
+    def shortest(side: np.ndarray) -> np.ndarray:
+        return q @ linalg.solve_triangular(triangle, side[independent], trans="T")
+
+    suspects = np.flatnonzero(np.sum(q * q, axis=1) > 1 - 1e-8)
+    freedom = q @ q[suspects].T
+    freedom[suspects, np.arange(len(suspects))] -= 1
+    settled = np.zeros(len(q), bool)
+    settled[suspects] = np.linalg.norm(freedom, axis=0) < _SETTLED
+    return _Basis(independent, shortest, multipliers, settled)
+
+
+def _sparse_basis(
+    matrix: sparse.csr_array, pattern: Pattern, inequalities: sparse.csr_array, near: float
+) -> _Basis:
+    """`pattern` also has the inequalities, which are ignored."""
+    (rows, size), first = matrix.shape, inequalities.shape[0]
+    entries = np.pad(matrix.data, (inequalities.nnz, 0))
+
+    def factor(kept: np.ndarray, shift: float = LEAST_SHIFT) -> Factored:
+        slacks = np.where(np.pad(kept, (first, 0)), 0, np.inf)
+        return Factored.of(pattern, entries, np.ones(size), slacks, shift)
+
+    final = whole = factor(np.ones(rows, bool), max(near**2 / 100, _RANK_SHIFT))
+    independent = ~whole.dependent()[first:]
+    if pattern.dense.size and not independent.all():
+        suspects = np.flatnonzero(~independent)
+        r, order = linalg.qr(whole.dense_part()[first + suspects].T, mode="r", pivoting=True)
+        independent[suspects[order[: np.sum(np.abs(np.diag(r)) > 100 * near)]]] = True
+    if whole.inverse.delicate or near > _DEPENDENT:
+        final = factor(independent)
+    return _Basis(
+        independent,
+        lambda side: final.nearest(np.zeros(0), np.pad(side, (first, 0)))[0][:size],
+        lambda v: final.nearest(v)[1][first:],
+        final.freedom(batches=1) < _SETTLED,
+    )

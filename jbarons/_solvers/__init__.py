@@ -1,0 +1,1 @@
+"""What solves a round's problem on a set."""

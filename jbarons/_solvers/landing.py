@@ -1,0 +1,116 @@
+"""Finds the update that, after `optax.apply_updates` has rounded it, lands strictly inside."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import epsilon
+from jbarons._numerics.reductions import largest, reduce_all
+from jbarons._solvers.newton.separable import bounds
+
+Segments = tuple[tuple[int, np.dtype], ...]
+
+_HALVINGS = 12  # The search first goes 2⁻¹² of the way to the centre: under float16's epsilon.
+
+
+class Landing(NamedTuple):
+    """An update, how far from the target it lands, and whether that point is surely inside."""
+
+    update: jax.Array
+    miss: jax.Array
+    inside: jax.Array
+
+
+def rounded(x: jax.Array, segments: Segments) -> jax.Array:
+    """x as the parameters' dtypes would hold it. XLA may skip a plain conversion."""
+
+    def round_to(part: jax.Array, dtype: np.dtype) -> jax.Array:
+        if dtype == part.dtype:
+            return part
+        info = jnp.finfo(dtype)
+        normal = jax.lax.reduce_precision(part, info.nexp, info.nmant)
+        if dtype != np.float16:
+            return normal
+        step = float(info.smallest_subnormal)
+        return jnp.where(jnp.abs(part) < float(info.tiny), jnp.round(part / step) * step, normal)
+
+    if len(segments) == 1:
+        return round_to(x, segments[0][1])
+    parts = jnp.split(x, np.cumsum([size for size, _ in segments])[:-1])
+    return jnp.concatenate(
+        [round_to(p, dtype) for p, (_, dtype) in zip(parts, segments, strict=True)]
+    )
+
+
+def land(
+    barrier: Barrier,
+    params: jax.Array,
+    target: jax.Array,
+    size: jax.Array | None,
+    segments: Segments,
+) -> Landing:
+    """The plain update to `target`, which is inside by a rounding error of numbers of this `size`.
+
+    Only narrow dtypes and long jumps miss by more than that.
+    """
+    update, point = _apply(params, target, segments)
+    error = jnp.abs(point - target)
+    if size is None or any(dtype != target.dtype for _, dtype in segments):
+        return Landing(update, largest(error), barrier.blur(point) < 1)
+    miss, share = reduce_all(maxima=[[error], [error / jnp.maximum(size, jnp.abs(target))]])
+    return Landing(update, miss, share <= epsilon(target))
+
+
+def search(
+    first: Landing, context: tuple[Barrier, jax.Array, jax.Array], segments: Segments
+) -> Landing:
+    """After `first` has missed, the nearest update towards the centre that does not."""
+    barrier, params, target = context
+
+    def attempt(carry: tuple) -> tuple:
+        # A far facet puts the centre far away, so the first tries go by the target's size.
+        span, size = reduce_all(
+            maxima=[[jnp.abs(barrier.center - target)], [jnp.abs(params), jnp.abs(target)]]
+        )
+        least = 2.0**-_HALVINGS * jnp.fmin(1, size / span)
+        # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
+        _, share, extra = carry
+        aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
+        update, point = _apply(params, aim, segments)
+        landing = Landing(update, largest(jnp.abs(point - target)), barrier.blur(point) < 1)
+        share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + jnp.floor(share)
+        return landing, share, extra
+
+    start = first, jnp.zeros_like(first.miss), jnp.zeros_like(first.miss)
+    return while_loop(lambda c: ~c[0].inside & (c[2] < 3), attempt, start, (params, target))[0]
+
+
+def land_in_box(
+    barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments
+) -> Landing:
+    """A box needs no search: each coordinate keeps its own rounding error from its bounds."""
+    lower, upper = bounds(barrier)
+    eps, tiny = (_spread(segments, name, target.dtype) for name in ("eps", "tiny"))
+    margin = eps * (jnp.abs(target) + jnp.abs(target - params)) + 2 * tiny
+    roomy = lower + margin < upper - margin
+    aim = jnp.where(roomy, jnp.clip(target, lower + margin, upper - margin), barrier.center)
+    update, point = _apply(params, aim, segments)
+    inside = ((lower < point) & (point < upper)) | (lower == upper)
+    miss = largest(jnp.where(inside, jnp.abs(point - target), jnp.inf))
+    return Landing(update, miss, miss < jnp.inf)
+
+
+def _apply(params: jax.Array, aim: jax.Array, segments: Segments) -> tuple[jax.Array, jax.Array]:
+    update = rounded(aim - params, segments)
+    update = jnp.where(jnp.isfinite(update), update, 0)
+    return update, rounded(params + update, segments)
+
+
+def _spread(segments: Segments, name: str, dtype: np.dtype) -> jax.Array:
+    """An attribute of `finfo`, for each coordinate's own dtype."""
+    parts = [jnp.full(size, float(getattr(jnp.finfo(own), name)), dtype) for size, own in segments]
+    return jnp.concatenate(parts)

@@ -1,0 +1,1 @@
+"""Newton's method with a lazily refreshed Hessian, for sets with no closed form."""
