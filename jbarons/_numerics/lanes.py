@@ -88,8 +88,9 @@ def _visit(
         if chunk == 1:
             index = jnp.argmax(waiting)
             results = one_lane(index, values)
-        else:  # A short last chunk repeats its first lane.
-            index = jnp.flatnonzero(waiting, size=chunk, fill_value=jnp.argmax(waiting))
+        else:  # Not flatnonzero, which the TPU's compiler does not finish for several chips.
+            index = jnp.argsort(~waiting, stable=True)[:chunk]
+            index = jnp.where(waiting[index], index, index[0])  # A short chunk repeats a lane.
             results = jax.vmap(one_lane, (0, None))(index, values)
         values = [value.at[index].set(new) for value, new in zip(values, results, strict=True)]
         return waiting.at[index].set(False), values

@@ -27,5 +27,8 @@ def power_of_two(value: jax.Array) -> jax.Array:
     """A positive number without its mantissa, within the range where 1/value is normal too."""
     info = jnp.finfo(value.dtype)
     value = jnp.clip(value, 4 * float(info.tiny), float(info.max) / 8)
+    if info.bits == 64:  # A TPU emulates float64, and cannot show its bits.
+        power = 2.0 ** jnp.round(jnp.log2(jax.lax.stop_gradient(value)))
+        return jnp.where(power > value, power / 2, power)
     bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}")
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)

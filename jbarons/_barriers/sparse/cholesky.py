@@ -17,6 +17,7 @@ from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
 from jbarons._compat import vary_like, while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
+from jbarons._numerics.sums import power_of_two
 
 # The workspace starts with three constants. Updates that only pad a chunk go to the first.
 ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
@@ -123,7 +124,7 @@ def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array) -> jax.Array:
     eps, info = epsilon(high), jnp.finfo(high.dtype)
     identity = jnp.eye(len(high), dtype=high.dtype)
     diagonal = jnp.diag(high) + jnp.diag(low)
-    unit = jax.lax.reduce_precision(jax.lax.rsqrt(diagonal), info.nexp, 0) / 2
+    unit = power_of_two(jax.lax.rsqrt(diagonal) / 2**0.5)
     shift = 4 * eps * boost**0.5
     scaled = (high + low) * unit * unit[:, None]
     lower = jax.lax.linalg.cholesky(scaled + shift * identity, symmetrize_input=False)

@@ -10,6 +10,7 @@ from scipy import sparse
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.term import Root, Term, first_crossing
 from jbarons._numerics.arrays import Data, epsilon, pytree
+from jbarons._numerics.sums import power_of_two
 
 
 def gather(vector: jax.Array, index: Data) -> jax.Array:
@@ -75,7 +76,7 @@ class Constraints:
         entries = high, low + self.entries_lost if narrow else low
         terms = extended.product(entries, extended.halves(gather(x, self.columns)))
         total = jnp.maximum(self.magnitude(jnp.abs(x)), jnp.finfo(x.dtype).tiny / epsilon(x))
-        unit = jax.lax.reduce_precision(2 * total, jnp.finfo(x.dtype).nexp, 0)
+        unit = power_of_two(3 * total)
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
         high, low = (self._sum(part) * unit for part in parts)

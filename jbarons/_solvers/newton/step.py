@@ -145,4 +145,5 @@ def _calibrate(
         new = jnp.where(verdict.acceptable, jnp.where(cut_short, old, new), retry)
     # The rule is chaotic. On a coarse grid it cannot amplify rounding, so that a run under vmap
     # keeps to its lone run.
-    return jax.lax.reduce_precision(jnp.minimum(new, _MAX_LENGTH), 8, 3)
+    new = jnp.minimum(new, _MAX_LENGTH).astype(jnp.float32)
+    return jax.lax.reduce_precision(new, 8, 3).astype(old.dtype)
