@@ -10,7 +10,7 @@ import optax
 
 import jbarons
 from jbarons import Domain, algorithm1, barons, baselines
-from jbarons._cli.regret import DEFAULT
+from jbarons._cli.names import DEFAULT
 from jbarons._compat import host_device
 from jbarons._programs.highs import is_dense
 from jbarons._sets.linear import linear_system

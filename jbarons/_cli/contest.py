@@ -11,7 +11,7 @@ import jax
 
 from jbarons import baselines, experiments
 from jbarons._cli import algorithms, problems
-from jbarons._cli.regret import SELF_TUNING
+from jbarons._cli.names import SELF_TUNING
 from jbarons._cli.remarks import doubts, schedules
 from jbarons._cli.status import working
 from jbarons._cli.table import table

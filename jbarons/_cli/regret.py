@@ -7,33 +7,9 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
+from jbarons._cli.names import ALGORITHMS, DEFAULT, PROBLEMS, SELF_TUNING
 from jbarons._cli.status import working
 
-PROBLEMS = (
-    "stochastic",
-    "adversarial",
-    "switching",
-    "least-squares",
-    "least-squares-outside",
-    "logistic",
-    "portfolio",
-    "log-loss-box",
-    "log-loss-simplex",
-    "routing",
-)
-SELF_TUNING = ("barons", "fresh_hessian", "exact_ftrl")
-ALGORITHMS = (
-    *SELF_TUNING,
-    "adam",
-    "algorithm1",
-    "projected_ogd",
-    "frank_wolfe",
-    "gauge_descent",
-    "exponentiated_gradient",
-    "online_newton_step",
-    "soft_bayes",
-)
-DEFAULT = ("barons", "projected_ogd", "fresh_hessian")
 _SHORT = {"ogd": "projected_ogd", "eg": "exponentiated_gradient", "ons": "online_newton_step"}
 
 

@@ -1,0 +1,27 @@
+"""The problems and algorithms that ``jbarons regret`` offers. Listing them needs no JAX."""
+
+PROBLEMS = (
+    "stochastic",
+    "adversarial",
+    "switching",
+    "least-squares",
+    "least-squares-outside",
+    "logistic",
+    "portfolio",
+    "log-loss-box",
+    "log-loss-simplex",
+    "routing",
+)
+SELF_TUNING = ("barons", "fresh_hessian", "exact_ftrl")
+ALGORITHMS = (
+    *SELF_TUNING,
+    "adam",
+    "algorithm1",
+    "projected_ogd",
+    "frank_wolfe",
+    "gauge_descent",
+    "exponentiated_gradient",
+    "online_newton_step",
+    "soft_bayes",
+)
+DEFAULT = ("barons", "projected_ogd", "fresh_hessian")
