@@ -190,6 +190,13 @@ def _check_free(folder: Path) -> None:
 
 
 def _publish(folder: Path, contents: list[str | bytes]) -> None:
+    try:
+        _write_all(folder, contents)
+    except OSError as error:  # It names a hidden draft, or no file at all.
+        raise OSError(error.errno, error.strerror or str(error), str(folder)) from None
+
+
+def _write_all(folder: Path, contents: list[str | bytes]) -> None:
     """Gives each file its name once all are whole. A name that is taken undoes the rest."""
     folder.mkdir(parents=True, exist_ok=True)
     placed: list[Path] = []

@@ -8,7 +8,7 @@ import time
 from collections.abc import Iterator
 
 # Seconds until the first and each later line. A terminal redraws one line; a log keeps them all.
-_TERMINAL, _LOG = (0.1, 1.0), (1.0, 5.0)
+_TERMINAL, _LOG = (0.1, 1.0), (2.0, 30.0)
 
 
 class _Stage(logging.Handler):

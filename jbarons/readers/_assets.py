@@ -28,6 +28,7 @@ _FIELDS = {
     *("volumen", "hoch", "tief", "eröffnung", "ouverture", "apertura", "prevclose", "avgprice"),
     *("previousclose", "preclose", "averageprice", "pxopen", "pxhigh", "pxlow", "pxvolume"),
 }
+_NO_PRICES = {"volume", "vol", "change", "dividends", *_RETURNS}
 _ALSO_TICKERS = {"open", "low", "last", "vol", "ret"}
 _REMEDY = "name the assets with --columns, or pass --no-kind-check if all columns are assets"
 
@@ -53,6 +54,10 @@ def choose_assets(layout: Layout, columns: Columns, options: Options) -> dict[in
 
     def choose(among: dict[int, Label]) -> dict[int, str]:
         named = _closes_by_header(among, closes)
+        if odd := _misnamed(among, named, body, columns, options.kind):
+            if options.check_kind:
+                raise ValueError(f"{odd} are named like fields, but may be assets; {_REMEDY}")
+            return {column: label.name for column, label in among.items()}
         # A word beside the close's own, as in Adj. Schluss, may or may not be a ticker.
         mixed = len(named) > 1 and not all(among[column].ticker for column in named)
         if named and not (mixed and _candles.twins(_logarithms(body[:, [*named]], columns))):
@@ -93,11 +98,17 @@ def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: O
         if _candles.twins(logs[:, [*closes]]):
             raise ValueError(f"the closes {listed(closes.values())} move as one; pass --columns")
         return {places[k]: ticker if len(closes) > 1 else names[k] for k, ticker in closes.items()}
+    if prices and checked and (pairs := _candles.open_and_close(logs)):
+        opens, ends = (listed([names[k] for k in side]) for side in zip(*pairs, strict=True))
+        raise ValueError(f"these look like opens ({opens}) and closes ({ends}); {_REMEDY}")
     only_others = len(keys) == 1 and (labels[0].stacked or "volume" in keys)
     if (only_others or keys >= set(_RANGE)) and keys.isdisjoint(_CLOSES):
         raise ValueError(f"{listed(names)} are no closing prices; export those, or pass --columns")
     kept = np.array([label.key != "volume" for label in labels])
     size, jumps = _candles.moves(logs), _candles.erratic(logs)
+    kept |= (
+        _like_a_price(cells, size) if prices else ~(np.abs(rough_values(cells)) > 100).any(axis=0)
+    )
     if columns.ids is not None and kept.sum() > 1:
         kept &= ~jumps & (size > 0) if prices else jumps & ~cells.whole.all(axis=0)
     for k in np.flatnonzero(kept & jumps & prices & checked):
@@ -106,6 +117,36 @@ def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: O
         if len(seen) >= enough and seen.std() < 2 * size[k]:  # A price would wander farther.
             raise ValueError(f"column {names[k]!r} jumps about like a volume; {_REMEDY}")
     return {places[k]: names[k] for k in np.flatnonzero(kept)}
+
+
+def _misnamed(
+    labels: dict[int, Label], named: dict, body: Grid, columns: Columns, kind: str
+) -> str:
+    """Names a chosen column, and one that the header makes its field though it may be an asset."""
+    chosen = {labels[column].ticker: column for column in named}
+    for column, label in labels.items():
+        close = chosen.get(label.ticker if label.field else "")
+        if close is None or column in named or label.stacked:
+            continue
+        logs = _logarithms(body[:, [column, close]], columns)
+        if kind != "prices":  # Returns are named after their asset, or are those of whole candles.
+            whole = {x.key for x in labels.values()} >= set(_RANGE)
+            differs = not (whole or labels[close].key in _RETURNS)
+        elif label.key in _RANGE:
+            differs = "adj" not in labels[close].key and _candles.apart(logs)
+        else:
+            priced = _like_a_price(body[:, [column]], _candles.moves(logs)[:1])[0]
+            differs = label.key in _NO_PRICES and priced
+        if differs:
+            return f"{label.name} and {labels[close].name}"
+    return ""
+
+
+def _like_a_price(cells: Grid, size: np.ndarray) -> np.ndarray:
+    """Marks the columns that are no volumes: they have fractions, and move by a few per cent."""
+    values = np.nan_to_num(rough_values(cells), nan=1, posinf=1, neginf=1)
+    fractional = (values % 1 > 0).any(axis=0) & (values > 0).all(axis=0)
+    return fractional & (size > 0) & (size < 0.05) & (len(cells) >= 5)
 
 
 def _logarithms(cells: Grid, columns: Columns) -> np.ndarray:

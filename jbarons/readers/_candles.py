@@ -8,6 +8,7 @@ _NEIGHBOURS = 20  # A candle's columns are this near each other when sorted by l
 _FAULTY = 0.1  # The share of rows that may break a bound, as in vendors' exchange rates.
 _WIDEST = 15  # The range from low to high, in mean moves. A random walk's is 2.
 _ERRATIC = 0.1  # A mean move in logarithm that volumes exceed, and prices seldom do.
+_FEW = 20  # Rows, under which the signs of a candle may not show.
 
 
 def moves(logs: np.ndarray) -> np.ndarray:
@@ -54,6 +55,36 @@ def find_candles(logs: np.ndarray, doubtful: bool) -> list[tuple]:
     return [(*candle, False) for candle, signs in candles if doubtful and signs > 3]
 
 
+def open_and_close(logs: np.ndarray) -> list[tuple[int, int]]:
+    """Returns each open and close, if the columns that move are nothing but such pairs.
+
+    The two are never more than a move or so apart, and the open starts near the last close.
+    """
+    size, jumps = moves(logs), erratic(logs)
+    order = [k for k in np.argsort(_mean(logs)) if size[k] > 0 and not jumps[k]]
+    pairs = []
+    for a, b in zip(order[::2], order[1::2], strict=False):
+        lags = {(i, j): _mean(np.abs(logs[1:, i] - logs[:-1, j])) for i, j in ((a, b), (b, a))}
+        gap = (logs[:, a] - logs[:, b])[:, None]
+        near = _mean(np.abs(gap)) < min(_ERRATIC, 1.5 * max(size[a], size[b]))
+        fresh = len(logs) < _FEW or moves(gap) > _mean(np.abs(gap))
+        rebased = logs[0, a] == logs[0, b] and min(lags.values()) > 0
+        lead = (4 if len(logs) < _FEW else 2) / np.sqrt(len(logs))
+        follows = max(lags.values()) > (1 + lead) * min(lags.values())
+        if rebased or not (near and fresh and follows):
+            return []
+        pairs.append(min(lags, key=lags.__getitem__))
+    return pairs if len(logs) > 2 and len(order) % 2 == 0 else []
+
+
+def apart(logs: np.ndarray) -> bool:
+    """Whether two columns are too far from each other, or stay so too long, to be one asset's."""
+    gap = np.diff(logs)
+    distance = _mean(np.abs(gap))[0]
+    lasting = len(logs) >= _FEW and moves(gap)[0] < _mean(np.abs(gap - _mean(gap)))[0] / 2
+    return bool(distance > max(_ERRATIC, 4 * moves(logs).max()) or lasting)
+
+
 def twins(logs: np.ndarray) -> bool:
     """Whether two neighbours move as one, as bid and ask do, or a close and the adjusted one."""
     return bool((moves(np.diff(logs)) < moves(logs)[1:] / 5).any())
@@ -79,7 +110,12 @@ def _judge(logs: np.ndarray, high: int, low: int, inner: list[int], width: float
     fresh = moves(wicks).sum() > _mean(np.abs(wicks - _mean(wicks))).sum()
     tight = fresh and width < 0.8 * np.sqrt(rows)
     close = last if follows else usual[1] if in_order and not doubted else None
-    return close, sum([tight, crosses, touches, follows, in_order])
+    signs = sum([tight, crosses, touches, follows, in_order])
+    # A few rows cannot show the signs. Bounds that are close and never broken are then a doubt.
+    bounded = (logs[:, [high]] >= logs[:, inner]) & (logs[:, inner] >= logs[:, [low]])
+    narrow = _mean(logs[:, high] - logs[:, low]) < _ERRATIC and logs[0, high] > logs[0, low]
+    few = rows < _FEW and narrow and bounded.all() and (in_order or touches or lead > 1)
+    return close, max(signs, 2 * few)
 
 
 def _mean(values: np.ndarray) -> np.ndarray:

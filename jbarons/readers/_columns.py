@@ -12,8 +12,10 @@ from jbarons.readers._options import Options
 
 _DATE_WORDS = "datum|fecha|дата|日期|日付"
 _DATE_NAME = re.compile(rf"(.*[ _])?dates?|(date|open|close|)[ _]?time[ _]?(stamp)?|{_DATE_WORDS}")
-_PERIOD_NAME = re.compile(r"day|week|month|year|period|round|step|t|tag|jahr|data")
-_CALENDAR = {"year": 365.25, "month": 365.25 / 12, "day": 365.25 / 372}  # In days, so as to sort.
+_PERIOD_NAME = re.compile(r"day|week|month|quarter|year|period|round|step|t|tag|jahr|data")
+# In days, so as to sort.
+_CALENDAR = {"year": 365.25, "quarter": 365.25 / 4, "month": 365.25 / 12, "day": 365.25 / 372}
+_YEAR_NAME = re.compile(r"(\w+[ _])?years?|yr|fy|yyyy|jahr|année|año|ano|anno|rok|год|年")
 _COUNTER = re.compile(r"|#|index|idx|rows?|n[or]?\.?|obs|unnamed: \d+(_level_\d)?")
 _ASSET_NAME = re.compile(r"ticker|symbol|asset|name|stock|code|permno")
 _ID_NAME = re.compile(r"ticker|symbol|permno|permco|gvkey|cusip|(sec|\w+[ _])?id")  # Never prices.
@@ -47,6 +49,7 @@ def find_columns(layout: Layout, options: Options) -> Columns:
     periods: dict[str, np.ndarray] = {}
     for column, cells in enumerate(body.T):
         key, present = names[column].lower(), cells.number | cells.date | cells.text
+        key = "year" if _YEAR_NAME.fullmatch(key) and _dates.are_years(cells.point) else key
         leading, place = not values and column < len(places) - 1, str(places[column])
         dating, whole = _DATE_NAME.fullmatch(key), cells.whole.all()
         if column == date_column:
@@ -55,6 +58,8 @@ def find_columns(layout: Layout, options: Options) -> Columns:
             reason = "with no values"
         elif cells.number.any() and (key == f"asset{place}" or wanted & {key, place}):
             reason = ""
+        elif dating and dates is not None and (np.abs(cells.point[~cells.whole]) < 1800).any():
+            reason = ""  # An asset with a name such as DATE.
         elif whole and _ID_NAME.fullmatch(key):
             reason = "of ids"
         elif dates is not None if dating else cells.date[present].all():
@@ -75,7 +80,11 @@ def find_columns(layout: Layout, options: Options) -> Columns:
             reason = "of the index" if places[column] < 1 else ""
         (dropped.setdefault(reason, []) if reason else values).append(column)
 
-    id_column = _id_column(layout, names, dates, values)
+    calendar = _dates.calendar_dates(periods) if dates is None else None
+    id_column = _id_column(layout, names, dates if calendar is None else calendar, values)
+    if calendar is not None and (id_column is not None or len(set(calendar)) == len(calendar)):
+        dates, parts = calendar, dropped.pop("that number the rows")
+        options.note("dates read from the columns", [labels[k] for k in parts])
     values = [column for column in values if column != id_column]
     for reason, found in dropped.items():
         options.note(f"dropped columns {reason}", [labels[k] for k in found if k != id_column])
@@ -147,8 +156,8 @@ def _counts(values: np.ndarray, name: str, leading: bool, layout: Layout) -> boo
         doubted = name in ("t", "n", "data") or (dated and name in ("day", "index", "idx"))
         counting = (ordered and len(values) >= 10) or (name == "day" and values.max() <= 31)
         return bool(from_start or counting or not doubted)
-    if name in ("year", "month") or dated or len(set(values)) < 5:
-        return name in ("year", "month") or (from_start and len(values) >= (5 if values[0] else 3))
+    if (calendar := name in ("year", "quarter", "month")) or dated or len(set(values)) < 5:
+        return calendar or (from_start and len(values) >= (5 if values[0] else 3))
     years = consecutive and 1800 <= low <= 2100
     days = ordered and 20_000 <= low <= 60_000 and np.median(steps) == 1
     unix = ordered and low >= 5e8 and np.median(steps) % 60 == 0

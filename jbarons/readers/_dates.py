@@ -65,6 +65,32 @@ def numbered_dates(values: np.ndarray, options: Options) -> np.ndarray | None:
     return None
 
 
+def are_years(values: np.ndarray) -> bool:
+    """Whether all are years in which a market may have traded."""
+    return bool(np.isin(values, np.arange(1800, date.today().year + 2)).all())
+
+
+def calendar_dates(parts: dict[str, np.ndarray]) -> np.ndarray | None:
+    """Dates from a column of years, and any of quarters, months and days. None if they are not.
+
+    A year ends on 31 December. A quarter or a month is set on its first day, as 2024-01 is.
+    """
+    counted = {"day", "week", "month", "quarter", "round", "step", "t", "tag"}
+    years = [v for name, v in parts.items() if name not in counted and are_years(v)]
+    if not years:
+        return None
+    one = np.ones_like(years[0])
+    if "month" in parts or "quarter" in parts:
+        months = parts["month"] if "month" in parts else 3 * parts["quarter"] - 2
+        fields = parts.get("year", years[0]), months, parts.get("day", one)
+    else:
+        fields = parts.get("year", years[0]), 12 * one, 31 * one
+    try:
+        return np.array([datetime(int(y), int(m), int(d)) for y, m, d in zip(*fields, strict=True)])
+    except ValueError:
+        return None
+
+
 def days(dates: np.ndarray) -> np.ndarray:
     """Returns days since 1970, by which dates with and without time zones can be sorted."""
     return np.array([d.replace(tzinfo=d.tzinfo or UTC).timestamp() for d in dates]) / 86400

@@ -15,6 +15,7 @@ import numpy as np
 from jbarons._extras import require
 from jbarons.readers import _files
 from jbarons.readers._cells import Grid, as_grid
+from jbarons.readers._dates import are_years
 from jbarons.readers._options import Options
 
 MAX_CELLS = 25_000_000
@@ -37,7 +38,9 @@ def from_memory(source: Any) -> Grid:
     depth = max(map(len, labels), default=1)
     index = source.index.to_frame(index=False)
     if source.index.names == [None] and source.index.inferred_type == "integer":
-        index = index.iloc[:, : int(source.index.min() > 10**7)]  # Kept if it may hold dates.
+        # It is kept if it may hold dates. A slice of row numbers is a range, and years seldom are.
+        years = not hasattr(source.index, "step") and are_years(source.index.to_numpy())
+        index = index.iloc[:, : int(years or source.index.min() > 10**7)]
     labels = [(name or "index",) for name in source.index.names][: index.shape[1]] + labels
     header = [[str(n[k]).strip() if k < len(n) else "" for n in labels] for k in range(depth)]
     body = [part.astype(object).where(part.notna(), None) for part in (index, source)]

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jbarons._extras import require
+from jbarons.readers import _cards
 from jbarons.readers._text import printable
 
 # Warnings after which the model is not the one that the file's author meant.
@@ -14,6 +15,7 @@ _FAULT = re.compile(r'name ".*is not defined|duplicate nonzero|same name|left-ha
 _HIDE = {code: 0xE000 + code for code in range(0x20, 0x7F)}
 _END = {"LP": r"(?im)(^|\s)end[ \t]*(\\.*)?$", "MPS": r"(?im)^[ \t]*ENDATA"}
 _SENSE = re.compile(r"(?im)^OBJSENSE\s++(?:\*.*+\s++)*+(MAX|MIN)\w*[ \t]*\n")
+_OBJECTIVE = re.compile(r"(?im)^OBJNAME\s++(?:\*.*+\s++)*+(.+)\n")
 _OPTIONAL_ROWS = re.compile(r"(?im)^ *(lazy constraints|user cuts|lazycons|usercuts)[ \d]*$")
 _NOT_LINEAR = re.compile(r"(?im)^(?:m\w+ )?(multi-objectives|general constraints|pwlobj) *$")
 _NAME = r"[^\s\[\]<>=:+*^\\-]"
@@ -36,10 +38,11 @@ def read_model(text: str, form: str) -> tuple[Any, list[str]]:
     if found := _NOT_LINEAR.search(text):
         raise ValueError(f"{found[1]!r} has no place in a linear program; save it without them")
     text, optional = _OPTIONAL_ROWS.subn("", text)
+    plain, notes = (_plain_lp(text + "\n"), []) if form == "LP" else _plain_mps(text + "\n")
     highs = require("highspy", "Reading MPS and LP files").Highs()
     with tempfile.TemporaryDirectory() as folder:
         copy, log = Path(folder, "model." + form.lower()), Path(folder, "log")
-        copy.write_bytes((_plain_lp if form == "LP" else _plain_mps)(text + "\n").encode())
+        copy.write_bytes(plain.encode())
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("log_file", str(log))
         highs.setOptionValue("small_matrix_value", 1e-12)
@@ -54,7 +57,7 @@ def read_model(text: str, form: str) -> tuple[Any, list[str]]:
     if faults or failed or not highs.getNumCol():
         reason = faults[0][:200] if faults else "it has no variables"
         raise ValueError(f"not a valid {form} file: {reason}; correct it")
-    notes = [f"HiGHS: {printable(warning)}" for warning in warnings if "ignored" in warning][:5]
+    notes += [f"HiGHS: {printable(warning)}" for warning in warnings if "ignored" in warning][:5]
     return highs.getModel(), notes + ["lazy constraints and cuts are kept as rows"] * bool(optional)
 
 
@@ -71,11 +74,12 @@ def _plain_lp(text: str) -> str:
     return re.sub(_INDEXED, _hidden, text)
 
 
-def _plain_mps(text: str) -> str:
+def _plain_mps(text: str) -> tuple[str, list[str]]:
     """Returns free form. HiGHS's parser of fixed form reads 2,5 as 2, and misreads BV and UI."""
     # HiGHS misses some spellings of the sense, and PuLP states it only in a comment.
     sense = _SENSE.search(text) or re.match(r"\*SENSE:(Max|Min)", text)
-    lines, section, entries = _SENSE.sub("", text).split("\n"), "", {}
+    objective = _OBJECTIVE.search(text)
+    lines, section, entries = _OBJECTIVE.sub("", _SENSE.sub("", text)).split("\n"), "", {}
     dollars = set(re.findall(r"(?m)^ +(?:[NLGE] +)?(\$\S+)", text))  # These names are no comments.
     for k, line in enumerate(lines):
         if line[:1].strip():
@@ -85,18 +89,23 @@ def _plain_mps(text: str) -> str:
             line = line[: next(ends, None)] if "$" in line else line
             entries[k] = section, line, _fixed_fields(section, line)
     fixed, column = all(fields is not None for *_, fields in entries.values()), ""
+    cards: dict[int, _cards.Card] = {}
     for k, (section, line, fields) in entries.items():
         if fixed and fields:
-            column = fields[1] = fields[1] or (column if section == "COLUMNS" else "set")
+            column = fields[1] = fields[1] or (column if section == "COLUMNS" else _cards.UNNAMED)
         elif text.startswith("* ENCODING=") and line[3:4] == " ":  # CPLEX keeps spaces in names.
             fields = [line[:3].strip(), *re.split(" {2,}", line[4:].strip())]
         else:
             fields = line.split()
         words = [field.replace(" ", chr(_HIDE[32])) for field in fields or () if field]
-        if section in ("RHS", "RANGES") and len(words) % 2:
-            words[0] = "set".translate(_HIDE)  # HiGHS stumbles if a row has the same name.
-        lines[k] = _MPS_KEYWORD.sub(lambda m: " " + m[1].translate(_HIDE), " " + " ".join(words))
-    return (f"OBJSENSE\n {sense[1].upper()}\n" if sense else "") + "\n".join(lines)
+        cards[k] = _cards.Card(section, words)
+    name = objective[1].strip().replace(" ", chr(_HIDE[32])) if objective else None
+    kept, notes = _cards.settle(cards, name)
+    for k in cards:
+        line = "".join(f" {' '.join(words)}\n" for words in kept.get(k, ()))[:-1] or "*"
+        lines[k] = _MPS_KEYWORD.sub(lambda m: " " + m[1].translate(_HIDE), line)
+    plain = (f"OBJSENSE\n {sense[1].upper()}\n" if sense else "") + "\n".join(lines)
+    return plain, [printable(note.replace(chr(_HIDE[32]), " ")) for note in notes]
 
 
 def _fixed_fields(section: str, line: str) -> list[str] | None:

@@ -12,6 +12,10 @@ _CODES = [-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.99, -99999, -9
 _CRSP_FIELDS = {"PRC", "ALTPRC", "RET", "RETX", "DLRET"}
 _CRSP_CODES = [-44, -55, -66, -77, -88]
 _SAYS_PERCENT = re.compile(r"(?i)[(\[]%[)\]]|\bin %|\bper ?cent\b|[^\d ] ?%$|pct$")
+_SAYS_QUIET = re.compile(r"(?i)\b(cash|money ?market|t.?bills?|bills?|deposits?|rf|risk.?free)\b")
+_SPLIT = np.log(1.4)  # Three for two, the least usual split, less a day's move.
+_SURE = 4  # Standard errors, which luck exceeds in one asset of 30,000.
+_UNUSUAL = 10  # In median moves: about seven standard deviations.
 
 
 def read_values(cells: Grid, header: list[str], times: Any, options: Options) -> np.ndarray:
@@ -32,7 +36,8 @@ def read_values(cells: Grid, header: list[str], times: Any, options: Options) ->
         notes.append("values with a % sign divided by 100")
     percent = options.percent
     if percent is None and kind == "returns":
-        percent = _in_percent(np.where(cells.percent, np.nan, values), times, header, options)
+        bare = np.where(cells.percent, np.nan, values)
+        percent = _in_percent(bare, times, header, cells.name[0], options)
     elif percent is not None:
         notes.append(f"values read as {'per cent' if percent else 'fractions'}")
     values = np.where(cells.percent, values, values / 100) if percent else values
@@ -92,7 +97,37 @@ def to_relatives(values: np.ndarray, cells: Grid, assets: list, options: Options
     return relatives
 
 
-def _in_percent(returns: np.ndarray, times: Any, header: list[str], options: Options) -> bool:
+def listing(values: np.ndarray, kind: str) -> np.ndarray:
+    """Whether each asset can be held in each period, and in the one after the last."""
+    known = ~np.isnan(values)
+    started = np.logical_or.accumulate(known)
+    continues = np.logical_or.accumulate(known[::-1])[::-1]
+    if kind != "prices":
+        return np.vstack([started & continues, known[-1]])
+    solvent = ~np.logical_or.accumulate(values == 0)
+    return started & solvent & np.vstack([continues[1:], known[-1]])
+
+
+def note_splits(relatives: np.ndarray, assets: list, dates: Any, options: Options) -> None:
+    """Notes each move that is as large as a split, and far beyond the asset's usual ones."""
+    moves = np.abs(np.log(np.where(relatives > 0, relatives, 1)))
+    found = []
+    for k in np.flatnonzero(moves.max(axis=0) > _SPLIT):
+        usual = np.sort(moves[moves[:, k] > 0, k])[:-1]
+        if len(moves) > 2:
+            least = max(_SPLIT, _UNUSUAL * np.median(usual) if usual.size else 0)
+            found += [(t, k) for t in np.flatnonzero(moves[:, k] > least)]
+    places = [
+        f"{assets[k]} ×{relatives[t, k]:.3g} "
+        + (f"on {dates[t]}" if dates else f"in period {t + 1}")
+        for t, k in sorted(found)
+    ]
+    options.note("read as a real move, but may be a split that needs adjusted prices", places)
+
+
+def _in_percent(
+    returns: np.ndarray, times: Any, header: list[str], names: np.ndarray, options: Options
+) -> bool:
     """Whether returns with no % sign are in per cent. Where they could be either, it asks."""
     if not (series := [c[np.abs(c) > 0] for c in returns.T if (np.abs(c) > 0).any()]):
         return False
@@ -110,13 +145,26 @@ def _in_percent(returns: np.ndarray, times: Any, header: list[str], options: Opt
         "none has over two decimals": pooled.size >= 20 and (pooled == pooled.round(2)).all(),
         # No asset gains 0.1% a day, or 44% a year, without risk.
         "they gain steadily": any(c.mean() > max(2 * c.std(), 0.001 * days) for c in long),
+        # Nor does any gain 0.4% a day, or 170% a year, for long enough to rule out luck.
+        "they gain too much": any(
+            c.mean() > max(_SURE * c.std() / c.size**0.5, 0.004 * days) for c in long
+        ),
+        # Cash earns under 0.05% a day, or 20% a year.
+        "they are large for cash": any(
+            _SAYS_QUIET.search(name.replace("_", " ")) and np.nanmean(np.abs(c)) > 0.0005 * days
+            for name, c in zip(names, returns.T, strict=True)
+            if not np.isnan(c).all()
+        ),
     }
     # Values that cannot be returns, or look like another kind, have messages of their own.
     plausible = pooled.min() >= -1 and not (pooled.min() > 0 and np.median(pooled) > 0.5)
     if options.check_kind and plausible and (reasons := [k for k, met in doubts.items() if met]):
         remedy = "pass --percent if 1 is a gain of 1%, or --fractions if 0.01 is, or check --kind"
         raise ValueError(f"the returns may be in per cent, as {reasons[0]}; {remedy}")
-    options.notes.append("returns read as fractions: 0.01 is a gain of 1%; see --percent")
+    typical = f"so a typical move is {100 * size:.2g}%"
+    options.notes.append(
+        f"returns read as fractions, {typical}; if it is {size:.2g}%, pass --percent"
+    )
     return False
 
 

@@ -17,8 +17,18 @@ from jbarons.readers._options import KINDS, Options, with_arguments
 from jbarons.readers._text import listed
 
 
-class Market(NamedTuple):
+class _Fields(NamedTuple):
+    relatives: np.ndarray
+    assets: tuple[str, ...]
+    dates: tuple[str, ...] | None
+    kind: str
+    notes: tuple[str, ...]
+
+
+class Market(_Fields):
     """A market's history, oldest row first.
+
+    It unpacks as its first five attributes. The last is given and read by name.
 
     Attributes:
         relatives: Each period's closing price over the one before. Shape (T, d), float64,
@@ -27,17 +37,23 @@ class Market(NamedTuple):
         dates: The ISO date on which each of the T periods ends, or None.
         kind: What the source held: ``"prices"``, ``"relatives"`` or ``"returns"``.
         notes: Each rule that was applied in reading it.
+        listed: Whether each asset can be held in each period, and in the one after the last.
+            Shape (T + 1, d), or None if all always can.
 
     Example:
         >>> read_market([[10, 20], [11, 15]]).assets
         ('asset1', 'asset2')
     """
 
-    relatives: np.ndarray
-    assets: tuple[str, ...]
-    dates: tuple[str, ...] | None
-    kind: str
-    notes: tuple[str, ...]
+    listed: np.ndarray | None = None
+
+    def __new__(cls, *fields: Any, listed: np.ndarray | None = None, **named: Any) -> "Market":
+        market = super().__new__(cls, *fields, **named)
+        market.listed = listed
+        return market
+
+    def _replace(self, **changes: Any) -> "Market":  # type: ignore[override]
+        return Market(**{**self._asdict(), "listed": self.listed, **changes})
 
     def describe(self) -> str:
         """Says what was read, in a few lines, so that a misread shows.
@@ -146,7 +162,10 @@ def _interpret(layout: Layout, options: Options) -> Market:
         _kinds.check_resemblance(values, kind)
     relatives = _kinds.to_relatives(values, cells[places].reshape(values.shape), assets, options)
     dates = None if columns.dates is None else iso_labels(columns.dates[places.max(1)])[first:]
-    return Market(relatives, tuple(assets), dates, kind, tuple(map(with_arguments, options.notes)))
+    _kinds.note_splits(relatives, assets, dates, options)
+    notes, trading = tuple(map(with_arguments, options.notes)), _kinds.listing(values, kind)
+    ragged = None if trading.all() else trading
+    return Market(relatives, tuple(assets), dates, kind, notes, listed=ragged)
 
 
 def _distinct(names: list[str], options: Options) -> list[str]:

@@ -134,13 +134,36 @@ def test_spreadsheet_and_unix_dates(save, first, step):
         "A,B|1000,2.5|1250,2|625,3",
         "Rows:,3|A,B|1000,2.5|1250,2|625,3",
         ",A,B|0,1000,2.5|1,1250,2|2,625,3",
-        "Year,A,B|2022,625,3|2021,1250,2|2020,1000,2.5",
-        "A,B,Year|625,3,2022|1250,2,2021|1000,2.5,2020",
-        "Year,Month,A,B|2022,2,625,3|2022,1,1250,2|2021,12,1000,2.5",
     ],
 )
 def test_no_dates(table, lines):
     check(table(lines), dates=None)
+
+
+@pytest.mark.parametrize(
+    ("lines", "dates"),
+    [
+        ("Year,A,B|2022,625,3|2021,1250,2|2020,1000,2.5", "2021-12-31 2022-12-31"),
+        ("A,B,Fiscal year|625,3,2022|1250,2,2021|1000,2.5,2020", "2021-12-31 2022-12-31"),
+        ("Jahr,A,B|2010,1000,2.5|2015,1250,2|2020,625,3", "2015-12-31 2020-12-31"),
+        ("Year,Month,A,B|2022,2,625,3|2022,1,1250,2|2021,12,1000,2.5", "2022-01-01 2022-02-01"),
+        ("Year,Quarter,A,B|2021,4,1000,2.5|2022,1,1250,2|2022,2,625,3", "2022-01-01 2022-04-01"),
+        (
+            "Year,Month,Day,A,B|2022,1,3,1000,2.5|2022,1,4,1250,2|2022,1,5,625,3",
+            "2022-01-04 2022-01-05",
+        ),
+        (
+            "year,ticker,price|2020,A,1000|2020,B,2.5|2021,A,1250|2021,B,2|2022,A,625|2022,B,3",
+            "2021-12-31 2022-12-31",
+        ),
+    ],
+)
+def test_years_are_dates(table, lines, dates):
+    assert "number the rows" not in check(table(lines), dates=tuple(dates.split())).describe()
+
+
+def test_years_as_an_index():
+    check(frame().set_axis([2020, 2021, 2022]), dates=("2021-12-31", "2022-12-31"))
 
 
 def test_no_header(save, table):

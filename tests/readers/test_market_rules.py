@@ -225,7 +225,8 @@ def test_too_many_cells(tmp_path, table, monkeypatch):
 def test_real_markets(data, name, shape, wealth):
     path = data / "portfolio" / f"{name}_relatives.csv"
     market = read_market(path, "relatives")
-    assert (market.relatives.shape, market.notes) == (shape, ())
+    assert market.relatives.shape == shape
+    assert ["split" in note for note in market.notes] == [True] * (name == "djia")
     assert market.relatives.mean(axis=1).prod() == pytest.approx(wealth, abs=1e-4)
     with pytest.raises(ValueError, match="--kind relatives"):
         read_market(path)

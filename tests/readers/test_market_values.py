@@ -350,3 +350,74 @@ def test_sample_files(data, name, options, assets, wealth):
 def test_sample_of_monthly_dates(data):
     dates = read_market(data / "files" / "monthly_us_dates.csv").dates
     assert dates == tuple(pd.date_range("2019-02", periods=35, freq="MS").strftime("%Y-%m-%d"))
+
+
+@pytest.mark.parametrize("factor", [0.27, 0.5, 2 / 3, 10])
+def test_a_split_is_noted(factor):
+    prices = (1 + returns(0.02)).cumprod() * [20, 50, 90]
+    assert "split" not in read_market(prices).describe()
+    prices.iloc[30:, 1] *= factor
+    (note,) = read_market(prices).notes
+    assert "split" in note and "B ×" in note and f"{prices.index[30]:%Y-%m-%d}" in note
+
+
+def test_the_usual_moves_of_a_wild_asset_are_no_splits():
+    assert not read_market(np.exp(returns(0.3, freq="YS")), "relatives").notes
+
+
+@pytest.mark.parametrize(
+    "frame", [returns(0.015, 0.015, 4), returns(0.02, 0, 4).add_prefix("Money market ")]
+)
+def test_very_quiet_returns_in_per_cent_are_asked_about(frame):
+    with pytest.raises(ValueError, match="--percent"):
+        read_market(frame, "returns")
+
+
+@pytest.mark.parametrize("days", [8, 100])
+@pytest.mark.parametrize("order", [["oo", "cc"], ["cc", "oo"]])
+def test_opens_and_closes_alone_are_asked_about(days, order):
+    frame = candles(days=days)[order]
+    with pytest.raises(ValueError, match=r"opens \(oo\) and closes \(cc\).*--columns"):
+        read_market(frame)
+    assert_allclose(read_market(frame, columns="cc").relatives, ratios(frame.cc))
+
+
+@pytest.mark.parametrize("order", ["ohlc", "chlo", "hlc"])
+def test_a_few_rows_of_candles_never_pass_for_assets(order):
+    for seed in range(10):
+        frame = candles(seed, days=5)
+        try:
+            market = read_market(frame[[2 * letter for letter in order]].to_numpy())
+        except ValueError as error:
+            assert "--columns" in str(error)
+        else:
+            assert_allclose(market.relatives, ratios(frame.cc))
+
+
+@pytest.mark.parametrize("kind", ["prices", "returns"])
+@pytest.mark.parametrize(
+    ("names", "refused"),
+    [
+        ("CLOSE OPEN MSFT", True),
+        ("AAPL Price Volume", True),
+        ("Gold Close Vol", True),
+        ("AAPL MSFT VOLUME", False),
+        ("DATE LOW OPEN", False),
+    ],
+)
+def test_assets_named_like_fields(names, refused, kind):
+    frame = returns(0.01).set_axis(names.split(), axis=1)
+    frame = frame if kind == "returns" else (1 + frame).cumprod() * [20, 50, 90]
+    if refused:
+        with pytest.raises(ValueError, match=r"named like fields.*--no-kind-check"):
+            read_market(frame, kind)
+    assert read_market(frame, kind, check_kind=not refused).assets == tuple(names.split())
+
+
+def test_when_each_asset_is_listed():
+    nan = np.nan
+    market = read_market([[10, nan, 5, 7, 3], [11, 20, 6, nan, 0], [12, 21, nan, 8, 0]])
+    assert market.listed.T.tolist() == [[1, 1, 1], [0, 1, 1], [1, 0, 0], [1, 1, 1], [1, 0, 0]]
+    assert len(market) == 5 and market._replace(kind="returns").listed is market.listed
+    market = read_market([[nan, 1.1], [0.9, nan]], "relatives")
+    assert market.listed.T.tolist() == [[0, 1, 1], [1, 0, 0]]

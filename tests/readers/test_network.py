@@ -1,8 +1,10 @@
 import pickle
 
+import numpy as np
 import pytest
 from scipy import sparse
 
+from jbarons.experiments import routing
 from jbarons.readers import Network, read_network
 
 ROADS = """\
@@ -69,3 +71,9 @@ def test_a_link_that_takes_for_ever_is_closed(save, link):
     network = read_network(save(ROADS.replace("900\t5\t6", link)))
     assert (network.edges.tolist(), network.free_flow_time.tolist()) == ([[2, 0]], [7])
     assert network.notes == ("closed links (time inf) left out: 1 to 2",)
+
+
+def test_parallel_links_do_not_add_up_to_a_distance():
+    edges, one = np.array([[0, 1], [0, 1], [0, 2]]), np.ones(3)
+    problem = routing(Network(edges, np.array([3.0, 3, 5]), one, one, one))
+    assert problem.domain.center.tolist() == [0, 0, 1]

@@ -141,7 +141,8 @@ def test_integers_are_relaxed_with_a_note(save):
     [(" BV BND       Y", [0, 1]), (" UI B 1       Y         0.4D1", [0, 4])],
 )
 def test_integer_bounds_in_fixed_form(save, line, bounds):
-    program = read_program(save(FIXED.replace(" MI BND       Y", line), "a.mps"))
+    text = FIXED.replace(" MI BND       Y", line).replace("BND", "B 1")
+    program = read_program(save(text, "a.mps"))
     assert "relaxed" in check(program, bounds=[[0, 7.5], bounds])
 
 
@@ -300,3 +301,42 @@ def test_comments_between_a_section_and_its_sense(save):
 @pytest.mark.parametrize("name", ["indexed_names.lp", "dollar_comments.mps"])
 def test_sample_files(data, name):
     assert linprog(*read_program(data / "files" / name)[:6]).fun == pytest.approx(-11)
+
+
+@pytest.mark.parametrize("header", ["OBJNAME\n cost\n", "OBJNAME cost\n"])
+def test_objname_picks_the_objective(save, header):
+    text = FREE.replace("ROWS\n", f"{header}ROWS\n N other\n").replace(" y mix", " y other 9 mix")
+    assert "left out: other" in check(read_program(save(text, "a.mps")))
+    check(read_program(save(text.replace(header, ""), "a.mps")), c=[0, 9])
+    with pytest.raises(ValueError, match="'cap', which is no N row"):
+        read_program(save(text.replace(header, "OBJNAME cap\n"), "a.mps"))
+
+
+@pytest.mark.parametrize(
+    ("section", "old", "new"),
+    [
+        ("RHS", " rhs mix", " second need 5 mix 3\n rhs mix"),
+        ("BOUNDS", "ENDATA", " LO second x 1\n FX second y 2\nENDATA"),
+        ("RANGES", "BOUNDS", "RANGES\n first mix 0\n second cap 1\nBOUNDS"),
+    ],
+)
+def test_only_the_first_set_is_used(save, section, old, new):
+    notes = check(read_program(save(FREE.replace(old, new), "a.mps")))
+    assert f"the first set of {section} is used; left out: second" in notes
+
+
+@pytest.mark.parametrize(
+    ("lines", "bounds"),
+    [
+        ("FR b y|UP b y 4", [-np.inf, 4]),
+        ("FR y|UP y -4", [-np.inf, -4]),
+        ("FR b y|LO b y -3", [-3, np.inf]),
+        ("MI b y|UP b y 4", [-np.inf, 4]),
+        ("UP b y 4|UP b y 6", [0, 6]),
+        ("FX b y 2|PL b y", [2, np.inf]),
+        ("BV b y|UP b y 5", [0, 5]),
+    ],
+)
+def test_a_columns_bounds_add_up(save, lines, bounds):
+    text = FREE.replace("MI b y", lines.replace("|", "\n "))
+    check(read_program(save(text, "a.mps")), bounds=[[0, 7.5], bounds])

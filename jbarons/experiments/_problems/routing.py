@@ -46,7 +46,9 @@ def route(network: Network | None, source: int, sink: int | None, first_node: in
     # Only the source's links lead out of a zone, and none leads back to it if it is one.
     usable = np.where(tails < zones, tails == start, True) & ~((heads < zones) & (heads == start))
     times = network.free_flow_time[usable] + 1e-12  # To SciPy, a time of 0 is no link.
-    graph = csr_array((times, (tails[usable], heads[usable])), shape=(nodes, nodes))
+    order = np.argsort(times)  # Of parallel links the quickest counts. SciPy would add them.
+    ends, quickest = np.unique(edges[usable][order], axis=0, return_index=True)
+    graph = csr_array((times[order][quickest], tuple(ends.T)), shape=(nodes, nodes))
     distance = csgraph.dijkstra(graph, indices=start)
     if sink is None:
         sink = first_node + int(np.argmax(np.where(np.isfinite(distance), distance, -1)))

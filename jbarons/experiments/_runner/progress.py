@@ -3,6 +3,7 @@
 import contextlib
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,6 +15,7 @@ from jbarons.readers._text import printable
 Report = Callable[[str, int, int], None]
 
 _BAR = "{desc:<28}{percentage:4.0f}%|{bar:24}| {n_fmt}/{total_fmt} [{elapsed}<{remaining}]"
+_BETWEEN_LINES = 30.0  # Seconds. A log keeps every line.
 
 
 @contextlib.contextmanager
@@ -25,6 +27,9 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
     if not progress or jax.process_index() > 0:
         yield lambda stage, done, total: None
         return
+    if not (sys.stderr.isatty() or "ipykernel" in sys.modules):
+        yield _lines(printable(name))
+        return
     tqdm = require("tqdm", "The progress bar").tqdm
     bars: dict[str, Any] = {}
     name = printable(name)
@@ -34,9 +39,7 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
             for bar in bars.values():
                 bar.close()
             bars[stage] = tqdm(
-                desc={"compile": f"{name}: compiling", "comparator": "best fixed points"}.get(
-                    stage, name
-                ),
+                desc=_title(stage, name),
                 total=total,
                 initial=done,
                 leave=stage != "compile",
@@ -62,3 +65,23 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
         clock.join()
         for bar in bars.values():
             bar.close()
+
+
+def _title(stage: str, name: str) -> str:
+    return {"compile": f"{name}: compiling", "comparator": "best fixed points"}.get(stage, name)
+
+
+def _lines(name: str) -> Report:
+    """For a pipe or a file, which cannot redraw: a line as a stage ends, and seldom before."""
+    last, ended = time.monotonic(), set()
+
+    def report(stage: str, done: int, total: int) -> None:
+        nonlocal last
+        due = done >= total or time.monotonic() - last >= _BETWEEN_LINES
+        if due and stage != "compile" and stage not in ended:
+            line = f"{_title(stage, name)}: {done}/{total} ({done / max(total, 1):.0%})"
+            print(line, file=sys.stderr, flush=True)
+            last = time.monotonic()
+            ended.update([stage] * (done >= total))
+
+    return report

@@ -48,8 +48,11 @@ def write(path: Path, content: bytes, replace: bool = True) -> None:
                 os.link(draft, path)
         if replace or not path.exists():
             os.replace(draft, path)
+    except OSError as error:  # It names the draft, or no file at all.
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            draft.unlink()
 
 
 def claim(
