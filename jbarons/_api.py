@@ -4,15 +4,20 @@ from jbarons._checkpoints.migrate import migrate
 from jbarons._optimizers.barons import barons
 from jbarons._optimizers.constrain import constrain
 from jbarons._optimizers.diagnostics import Diagnostics, diagnostics
+from jbarons._optimizers.prices import prices
 from jbarons._paper.algorithm1 import algorithm1
 from jbarons._paper.theorems import Parameters, theorem2, theorem3
+from jbarons._sets.ball import ball
+from jbarons._sets.box import box
 from jbarons._sets.cones import ellipsoid, linear_matrix_inequality, second_order_cone
 from jbarons._sets.custom import BarrierCheck, check_barrier, from_barrier
 from jbarons._sets.domain import Domain, per_row
 from jbarons._sets.graphs import doubly_stochastic, flows
 from jbarons._sets.intersect import intersect
+from jbarons._sets.l1_ball import l1_ball
 from jbarons._sets.polytope import polytope
-from jbarons._sets.simple import ball, box, l1_ball, simplex, spectraplex
+from jbarons._sets.simple import spectraplex
+from jbarons._sets.simplex import simplex
 from jbarons._solvers.status import Status
 
 __all__ = [
@@ -38,6 +43,7 @@ __all__ = [
     "migrate",
     "per_row",
     "polytope",
+    "prices",
     "second_order_cone",
     "simplex",
     "spectraplex",

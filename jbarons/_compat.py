@@ -1,6 +1,7 @@
 """All that differs between the versions of JAX that we support, and between their backends."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +19,13 @@ def host_device() -> Any:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return jax.local_devices()[0]
+
+
+@contextlib.contextmanager
+def outside_any_trace() -> Iterator[None]:
+    """Evaluates at once, even under `jit` or `shard_map`."""
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        yield
 
 
 def varying_axes(tree: Any) -> frozenset:

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.forms import Dense, Factor, Form, LowRank, Site, Spectral
+from jbarons._barriers.forms import Dense, Factor, Form, Site, Spectral
 from jbarons._barriers.lee_sidford import LeeSidford
-from jbarons._barriers.linear import Bounds
 from jbarons._barriers.term import Term
-from jbarons._numerics.arrays import Data, dot, epsilon, pytree, reciprocal, static
+from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, reciprocal, static
 from jbarons._numerics.reductions import largest
 
 _TINY = 1e-30  # Keeps a size above 0, and its product with an epsilon a normal float32.
@@ -77,11 +76,13 @@ class Barrier:
     signature: Data = None
 
     def __post_init__(self) -> None:
-        if self.signature is None and isinstance(self.center, np.ndarray):
+        if self.signature is None and isinstance(self.center, np.ndarray | jax.Array):
             # A smooth function of the geometry, so that another machine's rounding agrees on it.
-            scale = np.where(self.scale > 0, self.scale, 1)
-            mix = np.arcsinh(self.center / scale) + np.log(scale)
-            object.__setattr__(self, "signature", 2 + np.sin(mix @ np.cos(np.arange(mix.size))))
+            xp = namespace(self.center, self.scale)
+            scale = xp.where(self.scale > 0, self.scale, 1)
+            mix = xp.arcsinh(self.center / scale) + xp.log(scale)
+            mix = xp.sum(mix * xp.cos(xp.arange(mix.size, dtype=mix.dtype)))
+            object.__setattr__(self, "signature", 2 + xp.sin(mix))
 
     @property
     def refresh_cost(self) -> float:
@@ -94,12 +95,6 @@ class Barrier:
     def concordance(self) -> float:
         """The self-concordance constant M."""
         return max(term.concordance for term in self.terms)
-
-    @property
-    def separable(self) -> bool:
-        """Whether the set is a box, whose coordinates have nothing to do with one another."""
-        diagonal = isinstance(self.form, LowRank) and self.form.rank == 0
-        return diagonal and [type(term) for term in self.terms] == [Bounds]
 
     @property
     def isotropic(self) -> bool:

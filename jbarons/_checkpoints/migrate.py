@@ -1,6 +1,5 @@
 """Opens a checkpoint of any release."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,11 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._checkpoints import format1
-from jbarons._numerics.arrays import cast
-from jbarons._optimizers.blocks import match, path_keys
+from jbarons._checkpoints.upgrade import upgrade
+from jbarons._optimizers.matching import path_keys
 from jbarons._optimizers.state import FORMAT, BaronsState
-from jbarons._optimizers.update import Layout
 
 Path = tuple[str, ...]
 _REMEDY = "make the template with the optimizer, parameters and domain of the stored run"
@@ -54,13 +51,13 @@ def migrate(stored: Any, template: Any, domain: Any) -> Any:
         version = int(np.max(_take(dict(left), (*path, "format"), node.format)))
         if version == FORMAT:
             return jax.tree.map_with_path(lambda at, a: _take(left, path + _path(at), a), node)
-        if version != 1:
+        if not 1 <= version < FORMAT:
             raise ValueError(
                 f"{_name(path)} has format {version}, and this release opens 1 to {FORMAT}: "
                 "install a newer release of jbarons"
             )
         own = {at[len(path) :]: left.pop(at) for at in list(left) if at[: len(path)] == path}
-        return jax.tree.map(_placed, _upgrade(own, node, domain, path), node)
+        return jax.tree.map(_placed, _upgrade(own, version, node, domain, path), node)
 
     state = jax.tree.map_with_path(restore, template, is_leaf=lambda n: isinstance(n, BaronsState))
     if left:
@@ -68,24 +65,14 @@ def migrate(stored: Any, template: Any, domain: Any) -> Any:
     return state
 
 
-def _upgrade(old: dict[Path, Any], template: BaronsState, domain: Any, path: Path) -> BaronsState:
-    """Format 1, with any leading axes that `vmap` gave it."""
-    batch = jnp.ndim(template.format)
-    one = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batch:], a.dtype), template)
+def _upgrade(
+    old: dict[Path, Any], version: int, template: BaronsState, domain: Any, path: Path
+) -> BaronsState:
     labelled = domain if isinstance(domain, Mapping) else {}
     failure = None
     for own in [domain, *(value for key, value in labelled.items() if str(key) in path)]:
         try:
-            matched = match(own, one.point)
-            blocks = tuple(block for _, block in matched)
-            layout = Layout(None, blocks, jax.tree.structure(one.point))
-            format1.check(old, one, blocks, batch)
-            barriers = [cast(barrier, block.dtype) for barrier, block in matched]
-            convert: Any = functools.partial(format1.upgrade, layout, one)
-            for _ in range(batch):
-                convert = jax.vmap(convert, (None, 0))
-            with jax.numpy_rank_promotion("allow"):
-                return jax.jit(convert)(barriers, old)
+            return upgrade(old, version, template, own)
         except ValueError as error:
             failure = failure or error
     raise ValueError(f"{_name(path)} cannot be opened. {failure}. To open it, {_REMEDY}")

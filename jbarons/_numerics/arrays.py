@@ -26,6 +26,16 @@ def pytree(cls: type[T]) -> type[T]:
     return jax.tree_util.register_dataclass(frozen)
 
 
+def namespace(*trees: Any) -> Any:
+    """NumPy for numbers that are all on the host, where they keep float64; else `jax.numpy`."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def traced(*trees: Any) -> bool:
+    """Whether any leaf is a tracer."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
 def dot(a: Data, b: Data) -> jax.Array:
     """A product at full precision: accelerators default to TF32 or bfloat16."""
     return jnp.matmul(a, b, precision="highest")

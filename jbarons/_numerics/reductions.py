@@ -32,7 +32,9 @@ def reduce_all(
     A maximum counts NaN as inf.
     """
     tops = [jnp.where(jnp.isnan(array), jnp.inf, array) for group in maxima for array in group]
-    arrays = [array.ravel() for array in (*sums, *tops)]
+    # An array of several axes is reduced as it lies: to flatten it would gather its shards.
+    arrays = [a.sum() if a.ndim > 1 else a for a in sums]
+    arrays = [a.ravel() for a in (*arrays, *(a.max() if a.ndim > 1 else a for a in tops))]
     by_length = defaultdict(list)
     for i, array in enumerate(arrays):
         by_length[array.size].append(i)

@@ -8,6 +8,7 @@ import optax
 from jbarons._optimizers.transformation import transformation
 from jbarons._rules.leader import Leader
 from jbarons._solvers.newton.proximal import Method
+from jbarons._solvers.newton.solver import Newton
 
 
 def barons(
@@ -30,7 +31,7 @@ def barons(
     Args:
         domain: One domain for all the parameters, flattened in the order of `jax.tree.leaves`
             (a dict's keys sorted), or a tree of domains in which each covers the parameters
-            under its path.
+            under its path. None in a set's place leaves those parameters free.
         learning_rate: A number or a schedule that scales the self-tuning step. On curved
             losses the tuning makes up for a constant factor in time, but not for a decay.
         forgetting: The share of the past that is dropped on each round. To track an optimum that
@@ -63,9 +64,11 @@ def learner(
     damped: bool = True,
 ) -> optax.GradientTransformationExtraArgs:
     """`barons` with a given η, a `fresh` Hessian each round, another decrement, or no damping."""
+    method = Method(fresh, tolerance)
     return transformation(
         domain,
-        Leader(Method(fresh, tolerance), damped and eta is None),
+        Leader(damped and eta is None),
+        None if method == Method() else lambda solver: Newton(solver.barrier(), method),
         learning_rate=learning_rate,
         forgetting=forgetting,
         radius=radius,

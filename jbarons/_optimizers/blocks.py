@@ -1,147 +1,185 @@
-"""Matches a tree of domains to a tree of parameters. Each domain covers one block of leaves."""
+"""Cuts the parameters into blocks, and groups like blocks so that each group is one program.
 
+A block is what one solver works on: one leaf, several in a row, or each row of one leaf. Blocks are
+alike if their solvers have one structure and their leaves the same shapes.
+"""
+
+import functools
+import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._sets.domain import Domain, is_domain
-from jbarons._sets.simple import widen
+from jbarons._numerics.arrays import cast, namespace, traced
+from jbarons._optimizers.matching import Cover, Leaf
+from jbarons._sets.box import box
+from jbarons._solvers.landing import Segments
+from jbarons._solvers.solver import Solver
 
-_DTYPES = ("float64", "float32", "bfloat16", "float16")
+# A box of any shape takes a leaf as it lies, which keeps its shards apart. But each shape is one
+# more program, so it joins up the leaves whose shape holds under this share of its entries.
+_LEAST_SHARE = 1 / 16
+_LEAST_SIZE = 4096  # And all its leaves, if they hold fewer entries than this.
+
+Block = tuple[Leaf, ...]
 
 
-class Block(NamedTuple):
-    """The leaves that one domain covers, seen as one vector, or with an `axis` as rows."""
+class Group(NamedTuple):
+    """Like blocks. Its arrays have an axis for the blocks if there are several, then the rows'.
 
-    leaves: tuple[int, ...]
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
-    axis: int | None
+    Attributes:
+        axes: For `per_row`, the leaf's axes that a point runs along.
+        shape: The solver's.
+        stacked: For each of the solver's arrays, whether it differs from block to block.
+    """
+
+    blocks: tuple[Block, ...]
+    axes: tuple[int, ...] | None
+    shape: tuple[int, ...]
+    stacked: tuple[bool, ...] = ()
 
     @property
     def dtype(self) -> np.dtype:
-        """The dtype of the solver's arithmetic."""
-        return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
+        return _working_dtype(self.blocks[0])
 
     @property
-    def size(self) -> int:
-        return sum(map(math.prod, self.shapes))
+    def rows(self) -> tuple[int, ...]:
+        shape = self.blocks[0][0].shape
+        return () if self.axes is None else tuple(np.delete(shape, self.axes).tolist())
 
     @property
-    def segments(self) -> tuple[tuple[int, np.dtype], ...]:
-        """The length and dtype of each stretch of a vector."""
-        if self.axis is not None:
-            return ((self.shapes[0][self.axis], self.dtypes[0]),)
-        if len(set(self.dtypes)) == 1:
-            return ((self.size, self.dtypes[0]),)
-        return tuple(zip(map(math.prod, self.shapes), self.dtypes, strict=True))
+    def batch(self) -> tuple[int, ...]:
+        return (len(self.blocks),) * (len(self.blocks) > 1) + self.rows
 
-    def gather(self, leaves: Sequence[Any]) -> jax.Array:
-        arrays = [jnp.asarray(leaves[i]).astype(self.dtype) for i in self.leaves]
-        if self.axis is None:
-            return jnp.concatenate([array.ravel() for array in arrays])
-        rows = [jnp.moveaxis(array, self.axis, -1) for array in arrays]
-        return jnp.concatenate([array.reshape(-1, array.shape[-1]) for array in rows])
+    def segments(self, block: Block) -> Segments:
+        """The length and dtype of each stretch of a point."""
+        if self.axes is not None:
+            return ((math.prod(self.shape), block[0].dtype),)
+        runs = itertools.groupby(block, lambda leaf: leaf.dtype)
+        return tuple((sum(leaf.size for leaf in run), dtype) for dtype, run in runs)
 
-    def scatter(self, values: jax.Array) -> dict[int, jax.Array]:
+    def gather(self, leaves: Sequence[Any] | None) -> Any:
+        """The group's array, from a list like the parameters' leaves. None stays None."""
+        if leaves is None or leaves[self.blocks[0][0].number] is None:
+            return None
+        dtype = self.dtype
+        arrays = [[jnp.asarray(leaves[a.number], dtype) for a in block] for block in self.blocks]
+        points = [a[0] if len(a) == 1 else jnp.concatenate([*map(jnp.ravel, a)]) for a in arrays]
+        whole = points[0] if len(points) == 1 else jnp.stack(points)
+        return jnp.moveaxis(whole, *self._moves()).reshape(self.batch + self.shape)
+
+    def scatter(self, whole: Any) -> dict[int, jax.Array]:
         """The inverse of `gather`, by each leaf's number. The dtype stays the solver's."""
-        cuts = np.cumsum([math.prod(shape) for shape in self.shapes])[:-1]
-        parts = jnp.split(values.ravel(), cuts) if len(cuts) else [values]
-        leaves = {}
-        for i, part, shape in zip(self.leaves, parts, self.shapes, strict=True):
-            if self.axis is not None:
-                rest = np.delete(shape, self.axis).tolist()
-                part = jnp.moveaxis(part.reshape(*rest, shape[self.axis]), -1, self.axis)
-            leaves[i] = part.reshape(shape)
+        if whole is None:
+            return {}
+        first, several = self.blocks[0], len(self.blocks) > 1
+        point = first[0].shape if len(first) == 1 else (-1,)
+        point = point if self.axes is None else tuple(point[axis] for axis in self.axes)
+        whole = jnp.moveaxis(whole.reshape(self.batch + point), *self._moves()[::-1])
+        leaves, cuts = {}, np.cumsum([leaf.size for leaf in first])[:-1]
+        for block, own in zip(self.blocks, jnp.unstack(whole) if several else [whole], strict=True):
+            parts = zip(block, jnp.split(own, cuts) if len(cuts) else [own], strict=True)
+            leaves |= {leaf.number: part.reshape(leaf.shape) for leaf, part in parts}
         return leaves
 
+    def _moves(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        axes = self.axes or ()
+        return axes, tuple(range(-len(axes), 0))
 
-def domain_leaves(domains: Any) -> list[tuple[Any, Domain]]:
-    """Each domain of a tree, with its path."""
-    found = jax.tree.leaves_with_path(domains, is_leaf=is_domain)
-    if not found or not all(isinstance(domain, Domain) for _, domain in found):
-        raise ValueError(
-            f"domain must be a set such as jbarons.box(0, 1), or a tree of sets, got {domains!r}"
-        )
-    return found
+    def map(self, fn: Callable, solver: Solver | None, *trees: Any) -> Any:
+        """`fn(solver, *trees)` for each point, where the trees have the group's leading axes."""
+        for _ in self.rows:
+            fn = jax.vmap(fn, (None, *[0] * len(trees)))
+        if len(self.blocks) > 1:
+            axes = [0 if stacked else None for stacked in self.stacked]
+            own = None if solver is None else jax.tree.unflatten(jax.tree.structure(solver), axes)
+            fn = jax.vmap(fn, (own, *[0] * len(trees)), axis_size=len(self.blocks))
+        return fn(solver, *trees)
 
+    def map_dtypes(self, make: Callable[[Segments], Callable], solver: Solver, *trees: Any) -> Any:
+        """As `map`, with a function made for the dtypes that each block's parameters have.
 
-def match(domains: Any, params: Any) -> list[tuple[Barrier, Block]]:
-    """Gives each leaf of `params` to the domain whose path it starts with."""
-    leaves = jax.tree.leaves_with_path(params)
-    waiting, matched = set(range(len(leaves))), []
-    for path, domain in _expanded(domains, [path_keys(at) for at, _ in leaves]):
-        own = [
-            i for i, (at, _) in enumerate(leaves) if path_keys(at[: len(path)]) == path_keys(path)
-        ]
-        waiting -= set(own)
-        # No leaves at all is optax's placeholder, which asks only for the state's structure.
-        if own or not leaves:
-            arrays = [leaves[i][1] for i in own] or [jax.ShapeDtypeStruct(domain.shape, "float32")]
-            shapes = tuple(tuple(getattr(array, "shape", ())) for array in arrays)
-            block = Block(tuple(own), shapes, tuple(map(_dtype, arrays)), domain._axis)
-            if own:
-                _check_shapes(domain, block, f"params{jax.tree_util.keystr(path)}")
-            else:
-                block = block._replace(axis=None)
-            scalar = domain.kind == "box" and not domain.shape
-            matched.append(((widen(domain, (block.size,)) if scalar else domain)._barrier, block))
-    if waiting:
-        raise ValueError(
-            f"params{jax.tree_util.keystr(leaves[min(waiting)][0])} has no domain: give it one, or "
-            "hand it to another optimizer with optax.partition"
-        )
-    return matched
+        The state does not record those dtypes, so they must not decide the groups.
+        """
+        kinds, result = list(map(self.segments, self.blocks)), None
+        for kind in dict.fromkeys(kinds):
+            found = self.map(make(kind), solver, *trees)
+            choose = functools.partial(_choose, np.array([own == kind for own in kinds]))
+            result = found if result is None else jax.tree.map(choose, found, result)
+        return result
 
 
-def _expanded(domains: Any, leaves: list, above: tuple = ()) -> Iterator[tuple[Any, Domain]]:
-    """As `domain_leaves`, with the branches of a box of trees wherever the parameters branch."""
-    for path, domain in domain_leaves(domains):
-        if domain._parts is None or path_keys(above + path) in leaves:
-            yield above + path, domain
+def group(
+    covers: list[Cover], choose: Callable[[Solver], Solver] | None, *, free: bool, join: bool
+) -> tuple[tuple[Group, ...], list[Solver | None]]:
+    """The groups, and each one's solver in its dtype.
+
+    Args:
+        choose: Replaces each set's own solver.
+        free: Whether free leaves get no solver. Otherwise they get a box with no bounds.
+        join: Whether a box may join up leaves.
+    """
+    loose = [leaf for cover in covers if cover.domain is None for leaf in cover.leaves]
+    covers = [cover for cover in covers if cover.domain is not None]
+    covers += [Cover((), None if free else box(None, None), loose)] if loose else []
+    alike: dict[Any, list[tuple[Block, Any]]] = defaultdict(list)
+    for _, domain, leaves in covers:
+        axes = None if domain is None else domain._axes
+        if axes is not None:
+            blocks = [(leaf,) for leaf in leaves]
+        elif domain is None or not (domain.shape or choose):
+            blocks = _split(leaves, join)
         else:
-            yield from _expanded(domain._parts, leaves, above + path)
+            blocks = [tuple(leaves)]
+        for block in blocks:
+            solver = None if domain is None else domain._solver
+            shape = block[0].shape if len(block) == 1 else (sum(leaf.size for leaf in block),)
+            if domain is not None and solver is not None:
+                solver = solver if domain.shape else solver.resized(shape)
+                solver = choose(solver) if choose else solver
+                shape = solver.shape
+            numbers, structure = jax.tree.flatten(solver)
+            ndim = len(block[0].shape)
+            ends = None if axes is None else tuple(axis % ndim - ndim for axis in axes)
+            sizes = tuple(leaf.shape for leaf in block), tuple(map(np.shape, numbers))
+            alike[ends, shape, structure, sizes, _working_dtype(block)].append((block, numbers))
+
+    groups, solvers = [], []
+    for (ends, shape, structure, _, dtype), members in alike.items():
+        columns = list(zip(*(numbers for _, numbers in members), strict=True))
+        stacked = tuple(not all(_same(column[0], a) for a in column[1:]) for column in columns)
+        pairs = zip(columns, stacked, strict=True)
+        arrays = [namespace(column).stack(column) if own else column[0] for column, own in pairs]
+        groups.append(Group(tuple(block for block, _ in members), ends, shape, stacked))
+        solvers.append(cast(jax.tree.unflatten(structure, arrays), dtype))
+    return tuple(groups), solvers
 
 
-def path_keys(path: Sequence[Any]) -> list[Any]:
-    """A path's plain keys, so that a dict's matches a dataclass's."""
-    return [getattr(k, "key", getattr(k, "name", getattr(k, "idx", k))) for k in path]
+def _split(leaves: list[Leaf], join: bool) -> list[Block]:
+    sizes: Counter = Counter()
+    for leaf in leaves:
+        sizes[leaf.shape] += leaf.size
+    whole = sizes.total()
+    least = 1 if not join else np.inf if whole < _LEAST_SIZE else _LEAST_SHARE * whole
+    rest = [leaf for leaf in leaves if sizes[leaf.shape] < least]
+    alone = [(leaf,) for leaf in leaves if sizes[leaf.shape] >= least]
+    if rest and not any(leaf.size for leaf in rest):  # Empty arrays ride along with another leaf.
+        return [*alone[1:], (*itertools.chain(*alone[:1]), *rest)]
+    return alone + [tuple(rest)] * bool(rest)
 
 
-def _dtype(array: Any) -> np.dtype:
-    dtype = np.dtype(jax.dtypes.canonicalize_dtype(getattr(array, "dtype", type(array))))
-    if dtype.name not in _DTYPES:
-        remedy = "keep the real and imaginary parts apart" if dtype.kind == "c" else "convert them"
-        raise ValueError(
-            f"Parameters of dtype {dtype.name} are not supported: {remedy} as real arrays of "
-            f"{', '.join(_DTYPES)}"
-        )
-    return dtype
+def _working_dtype(block: Block) -> np.dtype:
+    return np.dtype(np.float64 if any(leaf.dtype == np.float64 for leaf in block) else np.float32)
 
 
-def _check_shapes(domain: Domain, block: Block, name: str) -> None:
-    shapes = block.shapes
-    if np.ndim(domain.nu):
-        raise ValueError("This is a stack of domains: build the optimizer inside jax.vmap")
-    if block.axis is not None:
-        if len(set(block.dtypes)) > 1:
-            raise ValueError(f"{name} mixes dtypes under one per_row: give each leaf its own")
-        fits = all(
-            -len(s) <= block.axis < len(s) and (s[block.axis],) == domain.shape for s in shapes
-        )
-    elif domain.kind == "box" and not domain.shape:
-        fits = True
-    elif len(shapes) == 1 and len(shapes[0]) > 1 and len(domain.shape) > 1:
-        fits = shapes[0] == domain.shape
-    else:
-        fits = block.size == math.prod(domain.shape)
-    if not fits or not block.size:
-        raise ValueError(
-            f"{name} has shape {', '.join(map(str, shapes))}, which does not fit {domain!r}: match "
-            "the sizes, or use per_row to constrain each row or column"
-        )
+def _same(a: Any, b: Any) -> bool:
+    return a is b or (not traced(a, b) and np.array_equal(a, b))
+
+
+def _choose(mask: np.ndarray, yes: jax.Array, no: jax.Array) -> jax.Array:
+    return jnp.where(mask.reshape(-1, *[1] * (yes.ndim - 1)), yes, no)

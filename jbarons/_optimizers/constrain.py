@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jbarons._optimizers import placement
+from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.state import BaronsState
 from jbarons._optimizers.transformation import Optimizer, checked_leaves
 from jbarons._rules.follower import Follower
@@ -43,7 +45,10 @@ def constrain(
             f"optimizer must be an optax transformation such as optax.adam(1e-3), got "
             f"{optimizer!r}: the call is constrain(optimizer, domain)"
         )
-    base, own = optax.with_extra_args_support(optimizer), Optimizer(domain, Follower(), {})
+    base, own = (
+        optax.with_extra_args_support(optimizer),
+        Optimizer(domain, Follower(), {}, wraps=True),
+    )
 
     def init(params: optax.Params) -> BaronsState:
         return own.init(params)._replace(inner=base.init(params))
@@ -51,9 +56,14 @@ def constrain(
     def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if not checked_leaves(grads, state, params):
             return grads, state
-        signals = _add(grads, state.coordinates.feedback)
+        layout = own.fitted(state, params)[0]
+        feedback = functools.partial(_feedback, layout)
+        force = layout.tree.unflatten(
+            placement.run_like(feedback, params, state._replace(inner=()))
+        )
+        signals = _add(grads, force)
         if callable(extra.get("value_fn")):
-            extra = extra | _lagrangian(extra, state.coordinates.feedback, params)
+            extra = extra | _lagrangian(extra, force, params)
         steps, inner = base.update(signals, state.inner, params, **extra)
         updates, new = own.update(steps, state, params, signals)
         return updates, new._replace(inner=_unless_skipped(state, new, inner))
@@ -61,9 +71,26 @@ def constrain(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
+@functools.partial(jax.jit, static_argnums=0)
+@jax.numpy_rank_promotion("allow")
+def _feedback(layout: Layout, state: BaronsState) -> list:
+    """The force that the wrapped optimizer is told of, for each leaf. A free one has none."""
+    forces = [
+        group.map(lambda _, own: layout.rule.feedback(own), None, memory) if kept else None
+        for group, kept, (_, memory, _) in zip(
+            layout.groups, layout.keeps, layout.unpack(state), strict=True
+        )
+    ]
+    plain = layout.leaves(state.coordinates.force) if forces else [None] * layout.tree.num_leaves
+    return [b if a is None else a for a, b in zip(layout.scatter(forces), plain or (), strict=True)]
+
+
 @jax.jit
 def _add(grads: Any, force: Any) -> Any:
-    return jax.tree.map(lambda g, f: (g.astype(f.dtype) + f).astype(g.dtype), grads, force)
+    def add(g: jax.Array, f: jax.Array | None) -> jax.Array:
+        return g if f is None else (g.astype(f.dtype) + f).astype(g.dtype)
+
+    return jax.tree.map(add, grads, force)
 
 
 @jax.jit
@@ -81,7 +108,10 @@ def _lagrangian(extra: dict, force: Any, params: Any) -> dict:
     @functools.wraps(extra["value_fn"])
     def value_fn(z: Any, *args: Any, **kwargs: Any) -> jax.Array:
         value = extra["value_fn"](z, *args, **kwargs)
-        return value + optax.tree.vdot(force, optax.tree.sub(z, params)).astype(value.dtype)
+        work = jax.tree.map(
+            lambda a, b, f: 0 if f is None else jnp.sum(f * (a - b)), z, params, force
+        )
+        return value + jnp.asarray(sum(jax.tree.leaves(work)), value.dtype)
 
     return {"value_fn": value_fn} | (
         {"grad": _add(extra["grad"], force)} if "grad" in extra else {}

@@ -1,42 +1,62 @@
 """Makes an optax transformation of a rule: checks what it is given, and places the sets."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import cast, expand_constants
-from jbarons._optimizers import placement, update
-from jbarons._optimizers.blocks import Block, domain_leaves, match
+from jbarons._compat import outside_any_trace
+from jbarons._numerics.arrays import expand_constants, traced
+from jbarons._optimizers import blocks, placement, update
+from jbarons._optimizers.layout import Layout
+from jbarons._optimizers.matching import domain_leaves, is_set, match
 from jbarons._optimizers.state import FORMAT, BaronsState
-from jbarons._optimizers.update import Given, Layout
+from jbarons._optimizers.update import Given
 from jbarons._rules.hyperparameters import Hyper, refuse_bad
 from jbarons._rules.rule import Rule
-from jbarons._solvers.landing import rounded
-from jbarons._solvers.newton.derivative import constant
+from jbarons._solvers.solver import Solver
 from jbarons._solvers.status import Status
+
+Choose = Callable[[Solver], Solver]
 
 
 class Optimizer:
-    """A rule on each block of parameters. A hyperparameter may be None or a schedule."""
+    """A rule on each block of parameters. A hyperparameter may be None or a schedule.
 
-    def __init__(self, domains: Any, rule: Rule, hyper: Hyper) -> None:
+    Args:
+        choose: Replaces each set's own solver.
+        wraps: Whether the updates are another optimizer's steps, which free leaves just take.
+    """
+
+    def __init__(
+        self,
+        domains: Any,
+        rule: Rule,
+        hyper: Hyper,
+        choose: Choose | None = None,
+        wraps: bool = False,
+    ) -> None:
         domain_leaves(domains)
-        self.domains, self.rule = domains, rule
+        self.domains, self.rule, self.choose, self.wraps = domains, rule, choose, wraps
         self.hyper = {name: value for name, value in hyper.items() if value is not None}
         refuse_bad(self.hyper)
-        self.barriers: dict[tuple[tuple[Block, ...], bool], list[Barrier]] = {}
+        self.prepared: dict[Any, tuple[Layout, list[Solver]]] = {}
         self.fitting: set[Any] = set()
+        self.last: Any = None
 
     def init(self, params: optax.Params) -> BaronsState:
-        layout, barriers = self._prepare(params, eager=False)
-        for barrier, block in zip(barriers, layout.blocks, strict=True):
-            _check_resolution(barrier, block)
+        if not jax.tree.leaves(params):
+            return self._hollow(params)
+        self.last = jax.tree.map(_outline, params)
+        layout, solvers = self.prepare(params)
+        for group, solver in zip(layout.groups, solvers, strict=True):
+            _check_resolution(group, solver)
         hyper = self._hyper(jnp.zeros((), jnp.int32))
-        return placement.like(update.init(layout, expand_constants(barriers), hyper), params)
+        return placement.like(update.init(layout, expand_constants(solvers), hyper), params)
 
     def update(
         self, updates: Any, state: BaronsState, params: Any, signals: Any = None, **extra: Any
@@ -46,53 +66,85 @@ class Optimizer:
             return updates, state
         signals = None if signals is None else jax.tree.leaves(signals)
         given = Given(leaves, jax.tree.leaves(params), signals, *_evidence(leaves, extra))
-        layout, barriers = self._prepare(params, eager=not _traced((given, state)))
-        hyper = self._hyper(state.diagnostics.rounds)
-        self._check_fit(layout, barriers, hyper, state)
-        run = functools.partial(update.update, layout)
-        own = state._replace(inner=())
-        steps, new = placement.run(run, expand_constants(barriers), hyper, own, given)
-        new = new._replace(format=state.format, inner=state.inner)
-        return jax.tree.unflatten(layout.tree, steps), new
+        layout, solvers = self.fitted(state, params)
+        own, hyper = state._replace(inner=()), self._hyper(state.diagnostics.rounds)
+        arguments = expand_constants(solvers), hyper, own, given
+        steps, new = placement.run(functools.partial(update.update, layout), arguments, own, params)
+        return layout.tree.unflatten(steps), new._replace(format=state.format, inner=state.inner)
 
-    def _prepare(self, params: Any, eager: bool) -> tuple[Layout, list[Barrier]]:
-        """The sets in the solver's dtype. For calls without `jit` they go to the device, once."""
-        matched = match(self.domains, params)
-        blocks = tuple(block for _, block in matched)
-        barriers = self.barriers.get((blocks, eager))
-        if barriers is None:
-            barriers = [cast(barrier, block.dtype) for barrier, block in matched]
-            if _traced(barriers):
-                barriers = constant(barriers, "A domain")
-            else:
-                if eager:
-                    with jax.core.eval_context():
-                        barriers = jax.device_put(expand_constants(barriers))
-                self.barriers[blocks, eager] = barriers
-        return Layout(self.rule, blocks, jax.tree.structure(params)), barriers
+    def prepare(self, params: Any, eager: bool = False) -> tuple[Layout, list[Solver]]:
+        """The layout and its solvers. For calls without `jit` they go to the device, once."""
+        leaves, tree = jax.tree.flatten(params)
+        # Under constrain a box keeps nothing but trees, so a mesh may change how it is cut up.
+        join = not (self.wraps and placement.on_a_mesh(leaves))
+        key = tree, tuple(map(_outline, leaves)), join, eager
+        if key in self.prepared:
+            return self.prepared[key]
+        covers = match(self.domains, params)
+        groups, found = blocks.group(covers, self.choose, free=self.wraps, join=join)
+        free = tuple(group for group, own in zip(groups, found, strict=True) if own is None)
+        groups = tuple(group for group, own in zip(groups, found, strict=True) if own is not None)
+        solvers = [own for own in found if own is not None]
+        keeps = tuple(not (self.wraps and solver.separable) for solver in solvers)
+        layout = Layout(self.rule, tree, groups, free, keeps)
+        if not traced(solvers):
+            if eager:
+                with outside_any_trace():
+                    solvers = jax.device_put(expand_constants(solvers))
+            self.prepared[key] = layout, solvers
+        return layout, solvers
+
+    def fitted(self, state: BaronsState, params: Any) -> tuple[Layout, list[Solver]]:
+        """As `prepare`, once the state is seen to be one that `init` could have made."""
+        layout, solvers = self.prepare(params, eager=not traced(params, state))
+        found = _shapes(state)
+        if (layout, found) not in self.fitting:
+            init = functools.partial(update.init, layout)
+            if found != _shapes(
+                jax.eval_shape(init, solvers, self._hyper(state.diagnostics.rounds))
+            ):
+                raise ValueError(
+                    "The state was made for another optimizer, other parameters, or a domain of "
+                    "another structure. A run carries over to a set of the same kind with as many "
+                    "rows, bounds and equalities, such as domain.replace gives: for any other, "
+                    "call init again"
+                )
+            self.fitting.add((layout, found))
+        return layout, solvers
+
+    def _hollow(self, nothing: Any) -> BaronsState:
+        """For `optax.tree.map_params`, which finds the trees like the parameters by a placeholder.
+
+        The rest must have the real state's structure, which depends on the parameters last seen.
+        """
+
+        def example(domain: Any) -> jax.ShapeDtypeStruct:
+            shape = () if domain is None else domain._example_shape
+            return jax.ShapeDtypeStruct(shape, jnp.float32)
+
+        like = (
+            jax.tree.map(example, self.domains, is_leaf=is_set) if self.last is None else self.last
+        )
+        layout, solvers = self.prepare(like)
+        init = functools.partial(update.init, layout)
+        blank = jax.eval_shape(init, solvers, self._hyper(jnp.zeros((), jnp.int32)))
+        fields = [None if tree is None else nothing for tree in blank.coordinates]
+        blank = blank._replace(
+            point=None if blank.point is None else nothing,
+            coordinates=blank.coordinates._make(fields) if fields else (),
+        )
+        state = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), blank)
+        return state._replace(format=state.format + FORMAT)
 
     def _hyper(self, rounds: Any) -> Hyper:
         return {name: v(rounds) if callable(v) else v for name, v in self.hyper.items()}
 
-    def _check_fit(
-        self, layout: Layout, barriers: list[Barrier], hyper: Hyper, state: BaronsState
-    ) -> None:
-        found = _shapes((state.point, state.coordinates, state.blocks))
-        if (layout, found) in self.fitting:
-            return
-        blank = jax.eval_shape(functools.partial(update.init, layout), barriers, hyper)
-        if found != _shapes((blank.point, blank.coordinates, blank.blocks)):
-            raise ValueError(
-                "The state was made for another optimizer, other parameters, or a domain of "
-                "another structure. A run carries over to a set of the same kind with as many "
-                "rows, bounds and equalities: for any other, call init again"
-            )
-        self.fitting.add((layout, found))
 
-
-def transformation(domains: Any, rule: Rule, **hyper: Any) -> optax.GradientTransformationExtraArgs:
+def transformation(
+    domains: Any, rule: Rule, choose: Choose | None = None, **hyper: Any
+) -> optax.GradientTransformationExtraArgs:
     """The transformation that takes gradients to `rule`."""
-    optimizer = Optimizer(domains, rule, hyper)
+    optimizer = Optimizer(domains, rule, hyper, choose)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         evidence = {name: extra.get(name) for name in ("grad", "value")}
@@ -110,7 +162,7 @@ def checked_leaves(updates: Any, state: Any, params: Any) -> list:
             f"The state is a {type(state).__name__}: pass what init or update returned, and open "
             "a stored one with jbarons.migrate(stored, opt.init(params), domain)"
         )
-    if not _traced(state.format) and int(state.format) != FORMAT:
+    if not traced(state.format) and int(state.format) != FORMAT:
         raise ValueError(
             f"The state has format {int(state.format)}, and this release writes {FORMAT}. "
             + Status.UNKNOWN_FORMAT.message.partition(". ")[2]
@@ -133,34 +185,28 @@ def _evidence(updates: list, extra: dict) -> tuple[list | None, Any]:
     return grads if fits else None, value if number else None
 
 
-def _shapes(tree: Any) -> tuple:
-    return tuple(jnp.shape(leaf) for leaf in jax.tree.leaves(tree))
+def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(np.shape(leaf), getattr(leaf, "dtype", None) or type(leaf))
 
 
-def _traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+def _shapes(state: BaronsState) -> tuple:
+    return tuple(map(jnp.shape, jax.tree.leaves((state.point, state.coordinates, state.blocks))))
 
 
-def _check_resolution(barrier: Barrier, block: Block) -> None:
-    if _traced(barrier) or not block.leaves:
+def _check_resolution(group: blocks.Group, solver: Solver) -> None:
+    if traced(solver):
         return
-    if not barrier.form.holds(block.dtype):
+    leaves, structure = jax.tree.flatten(solver)
+    for i, block in enumerate(group.blocks if any(group.stacked) else group.blocks[:1]):
+        own = [
+            leaf[i] if stacked else leaf
+            for leaf, stacked in zip(leaves, group.stacked, strict=True)
+        ]
+        with outside_any_trace():
+            if jax.tree.unflatten(structure, own).resolves(group.segments(block)):
+                continue
         raise ValueError(
-            "float32 cannot hold this set: its equalities tie some variables to differences of "
-            "others that are over 1e5 times larger. Use float64 parameters, with "
-            "jax.config.update('jax_enable_x64', True), or tighten the loosest bounds"
-        )
-    with jax.core.eval_context():
-        resolved = bool(_center_blur(barrier, block) < 1)
-    if not resolved:
-        raise ValueError(
-            f"The set is too thin for {' and '.join(sorted({d.name for d in block.dtypes}))} "
+            f"The set is too thin for {' and '.join(sorted({a.dtype.name for a in block}))} "
             "parameters, where rounding takes even its centre to the boundary: use a wider dtype "
             "such as float64, shift the set towards 0, or state its thin directions as equalities"
         )
-
-
-@functools.partial(jax.jit, static_argnums=1)
-@jax.numpy_rank_promotion("allow")
-def _center_blur(barrier: Barrier, block: Block) -> jax.Array:
-    return barrier.blur(rounded(barrier.center, block.segments))

@@ -1,5 +1,6 @@
 """Algorithm 1 of the paper, to the letter."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,17 +10,20 @@ import optax
 
 from jbarons._barriers.barrier import Barrier, Landmark, Point
 from jbarons._compat import while_loop
-from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
+from jbarons._numerics.arrays import Data, dot, epsilon, norm, pytree, reciprocal, select
 from jbarons._numerics.lanes import lazy_cond
 from jbarons._numerics.sums import Sum
-from jbarons._optimizers.blocks import domain_leaves
+from jbarons._optimizers.matching import domain_leaves
 from jbarons._optimizers.transformation import transformation
 from jbarons._rules.hyperparameters import Hyper, ridge_of
-from jbarons._rules.rule import Memory, Round
+from jbarons._rules.rule import Memory, Proposal, Report, Round, report
+from jbarons._solvers import landing
+from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton.centering import at_center, follow_path
 from jbarons._solvers.newton.derivative import constant
-from jbarons._solvers.newton.proximal import Outcome
+from jbarons._solvers.newton.solver import Newton
 from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Outcome, Solver
 from jbarons._solvers.status import Status, status_if
 
 Oracle = Callable[[jax.Array], jax.Array]
@@ -60,19 +64,43 @@ def algorithm1(
         -0.00125
     """
     for _, part in domain_leaves(domain):
-        if not part.bounded and radius is None:
+        if not (part and part.bounded) and radius is None:
             raise ValueError(
-                f"{part!r} is unbounded: pass radius=, a rough distance to the solution, or add "
+                f"{part or 'A free leaf'} is unbounded: pass radius=, a rough distance to the solution, or add "
                 "constraints that bound the set"
             )
     return transformation(
         domain,
         Algorithm1(gradient_oracle, hessian_oracle),
+        lambda solver: Landing(solver.barrier()),
         eta=eta,
         newton_steps=newton_steps,
         landmark_radius=landmark_radius,
         radius=radius,
     )
+
+
+@pytree
+class Landing(Newton):
+    """The rule takes its own Newton steps. This only lands the parameters on its point."""
+
+    def init(self) -> tuple:
+        return ()
+
+    def resume(self, x: jax.Array) -> tuple:
+        return ()
+
+    def solve(
+        self, state: Any, potential: Potential, moving: Data, params: Data, segments: Segments
+    ) -> tuple[Any, Outcome]:
+        barrier, x, params = self.barrier(), potential.origin, jax.lax.stop_gradient(params)
+        landed = landing.land(barrier, params, x, None, segments)
+        search = functools.partial(landing.search, segments=segments)
+        update, miss, inside = lazy_cond(~landed.inside, search, landed, (barrier, params, x))
+        zero, no, status = 0 * x[0], jnp.zeros((), bool), status_if(~inside, Status.UNRESOLVED)
+        return (), Outcome(
+            x, 0 * x, update, miss, zero + jnp.inf, zero, ~no, no, no, 0 * status, no, status
+        )
 
 
 class Algorithm1State(NamedTuple):
@@ -99,15 +127,11 @@ class Algorithm1(NamedTuple):
     gradient_oracle: Oracle | None
     hessian_oracle: Oracle | None
 
-    @property
-    def method(self) -> None:
-        return None
-
-    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Outcome, None]:
-        barrier, state = round.barrier, memory.learner
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, tuple]:
+        barrier, state = constant(round.solver.barrier(), "The set of algorithm1"), memory.learner
         hyper, gradient = constant((round.hyper, round.gradient), "An update of algorithm1")
         active, held = round.active, state.landmark if self.hessian_oracle is None else None
-        ridge = ridge_of(barrier, hyper)
+        ridge = ridge_of(round.solver, hyper)
         tilt = state.tilt.add(hyper["eta"] * barrier.tangent(gradient, held))
         overflow = ~jnp.all(jnp.isfinite(tilt.value))
         tilt = select(active & ~overflow, tilt, state.tilt)
@@ -135,18 +159,26 @@ class Algorithm1(NamedTuple):
             far | cut, self._refresh, (state.landmark, travel), (barrier, point, ridge)
         )
         state = Algorithm1State(point, landmark, travel, tilt, state.cut | cut)
-        inf, no = jnp.full_like(ridge, jnp.inf), jnp.zeros((), bool)
-        move = point.x - memory.learner.point.x
-        outcome = Outcome(point.x, move, inf, jnp.zeros_like(inf), ~no, no, no, steps, far | cut)
-        return Memory((), state), outcome, None
+        return (
+            Memory((), state),
+            Proposal(Potential(0 * point.x, point.x, ridge), active),
+            (steps, far | cut),
+        )
 
     def observe(
-        self, round: Round, memory: Memory, notes: None, outcome: Outcome
-    ) -> tuple[Memory, jax.Array, jax.Array]:
-        return memory, outcome.gap, status_if(memory.learner.cut, Status.STEP_TOO_LARGE)
+        self, round: Round, memory: Memory, notes: tuple, outcome: Outcome
+    ) -> tuple[Memory, Report]:
+        status = jnp.maximum(outcome.status, status_if(memory.learner.cut, Status.STEP_TOO_LARGE))
+        return memory, report(outcome)._replace(steps=notes[0], refreshed=notes[1], status=status)
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
-        ridge = ridge_of(barrier, constant(hyper, "The start of algorithm1"))
+    def dual(self, solver: Solver, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        raise ValueError("algorithm1 keeps no prices: use barons or constrain")
+
+    def init(self, solver: Solver, hyper: Hyper) -> Memory:
+        barrier, ridge = (
+            solver.barrier(),
+            ridge_of(solver, constant(hyper, "The start of algorithm1")),
+        )
         zeros, newton = jnp.zeros_like(barrier.center), at_center(barrier)
         if "radius" in hyper:
             potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))

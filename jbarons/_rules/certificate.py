@@ -9,12 +9,10 @@ that this can be is known. Elsewhere x nearly minimises μΦ + ⟨q, ·⟩, so �
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import epsilon
 from jbarons._rules.history import Entry, History
 from jbarons._rules.rule import Round
-from jbarons._solvers.newton import separable
-from jbarons._solvers.newton.proximal import Outcome
+from jbarons._solvers.solver import Outcome
 
 
 def terms(
@@ -26,23 +24,20 @@ def terms(
     linear: jax.Array,
 ) -> list[jax.Array]:
     """Vectors whose sums `certify` takes. `before` and `total` are G without and with the round."""
-    barrier, x = round.barrier, outcome.x
-    if not barrier.bounded:
+    solver, x = round.solver, outcome.x
+    if not solver.bounded:
         return []
     g = round.gradient * entry.per_unit
     left_out = (1 - entry.kept) * jnp.abs(g) + entry.dropped * jnp.abs(before)
     played = jnp.where(g == 0, 0, g * (round.params - x))
     rounding = 2 * epsilon(x) * jnp.abs(g * x)
-    growth = before * (round.x - x) + played + rounding + left_out * barrier.diameter
-    if barrier.separable:
-        reach = total * (x - jnp.where(total > 0, *separable.bounds(barrier)))
-    else:
-        reach = jnp.abs(total - linear) * barrier.diameter
-    return jax.lax.stop_gradient([growth, reach, jnp.abs(total) * barrier.diameter])
+    growth = before * (round.x - x) + played + rounding + left_out * solver.diameter
+    exact, crude = solver.reach(total, x), jnp.abs(total) * solver.diameter
+    reach = jnp.abs(total - linear) * solver.diameter if exact is None else exact
+    return jax.lax.stop_gradient([growth, crude, reach] + [0 * reach] * (exact is not None))
 
 
 def certify(
-    barrier: Barrier,
     regret: jax.Array,
     sums: list[jax.Array],
     history: History,
@@ -53,8 +48,8 @@ def certify(
     """The running sum and the bound. Both stay inf once G has been weighted or the set changed."""
     if not sums:
         return regret, jnp.full_like(regret, jnp.inf)
-    growth, reach, crude = sums
-    if not barrier.separable:
+    growth, crude, reach, *exact = sums
+    if not exact:
         reach = jnp.fmin(crude, weight * outcome.gap + reach)
     # G's own rounding errors add up like a random walk.
     reach += epsilon(reach) * jnp.sqrt(history.span) * crude

@@ -8,86 +8,133 @@ it, as in an augmented Lagrangian. With x the point and g the gradient, a round 
     x' = argmin μΦ(z) − ⟨f, z⟩ + ½ρ‖z − x − u‖²
     f' = f + ρ(x + u − x')
 
-Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales. Both ρ and
-μ follow the sizes of g + f and u, so μ falls to 0 with the steps.
+Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales. The penalty
+ρ follows the ratio of g + f to u, and μ/ρ the square of u, so μ falls to 0 with the steps. In a box
+each coordinate has its own ρ and μ. In any other set they share one of each.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.reductions import together
+from jbarons._numerics.arrays import ratio, select
+from jbarons._numerics.reductions import reduce_all, together
 from jbarons._rules.hyperparameters import Hyper
-from jbarons._rules.rule import Memory, Proposal, Round, headroom
-from jbarons._solvers.newton.proximal import Method, Outcome, potential_of
-from jbarons._solvers.status import Status
+from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
+from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Outcome, Solver
 
-_MEMORY = 0.9  # The running means' weight: Adam's for its momentum, which the force must outlast.
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
-_FAINT = 0.03  # A force under this share of the usual gradient is not fed back: the facet is far.
-# μ/ρ, in squared steps. The least is as good as a projection. A softer barrier keeps the point
-# further from the facets, where a landmark lasts longer, so it grows with the cost of a refresh.
-_SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
-_LEAST_SIZE = 0.45  # A power of the dtype's least number, so that a product of two stays normal.
+_TRACKING = 0.2  # The most by which ρ and the usual step grow in a round: an outlier moves neither.
+_MEMORY = 0.9  # The usual step's: Adam's weight for its momentum, which the force must outlast.
+_FAINT = 0.1  # A force that stops under this share of a usual step is not fed back.
+_PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
+_LEAST = 0.68  # This power of the dtype's least number is the least μ/ρ: 1e-26 in float32.
 
 
 class Forces(NamedTuple):
-    """f, and the part of it that the optimizer is told of."""
+    """f, and in a box ρ."""
 
     force: jax.Array
-    feedback: jax.Array
+    penalty: jax.Array | None
 
 
-class Sizes(NamedTuple):
-    """Running means of |g + f| and of |u| over the coordinates, and the least μ for next round."""
+class Scales(NamedTuple):
+    """Outside a box: ρ, the usual step's mean entry, μ, and the least μ for next round."""
 
-    signal: jax.Array
+    penalty: jax.Array
     stride: jax.Array
+    weight: jax.Array
     floor: jax.Array
 
 
 class Follower(NamedTuple):
     """A `Rule` whose incoming updates are the steps u."""
 
-    method: Method = Method()
+    def init(self, solver: Solver, hyper: Hyper) -> Memory:
+        zeros = jnp.zeros_like(solver.center)
+        if solver.separable:
+            return Memory(Forces(zeros, zeros), ())
+        return Memory(Forces(zeros, None), Scales(*[jnp.zeros_like(zeros, shape=())] * 4))
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
-        zeros = jnp.zeros_like(barrier.center)
-        return Memory(Forces(zeros, zeros), Sizes(zeros[0], zeros[0], zeros[0]))
+    def feedback(self, memory: Memory) -> jax.Array:
+        """The part of f that the optimizer is told of.
 
-    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, tuple]:
-        barrier, (forces, old), step = round.barrier, memory, round.gradient
-        stride, signal = (round.pool(total) / step.size for total in round.sizes)
-        moving = round.active & (stride > 0)
-        share = jnp.where(moving, jnp.where(old.stride > 0, 1 - _MEMORY, 1), 0)
-        signal = old.signal + share * (signal - old.signal)
-        stride = old.stride + share * (stride - old.stride)
-
-        least = float(jnp.finfo(step.dtype).tiny) ** _LEAST_SIZE
-        gradient, length = (jnp.where(v > 0, jnp.maximum(v, least), 1) for v in (signal, stride))
-        per_facet = step.size / jnp.clip(barrier.nu, 1, step.size)
-        weight = _softness(barrier) * per_facet * _GAIN * gradient * length
-        penalty, weight, moving, signal, stride = together(
-            (_GAIN * gradient / length, jnp.maximum(weight, old.floor), moving, signal, stride)
+        Adam would blow up a far facet's faint force on a coordinate that has no gradient. In a box
+        such a coordinate has no force.
+        """
+        force, scales = memory.coordinates.force, memory.learner
+        if not scales:
+            return force
+        faint = jnp.minimum(
+            _FAINT * scales.penalty * scales.stride, ratio(scales.weight, scales.stride)
         )
-        potential = potential_of(barrier, weight, -forces.force - penalty * step, penalty, round.x)
-        memory = Memory(forces, Sizes(signal, stride, old.floor))
-        return memory, Proposal(potential, moving), (weight, penalty, moving)
+        return force - jnp.clip(force, -faint, faint)
+
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
+        solver, (forces, scales), step = round.solver, memory, round.gradient
+        stride, signal = jnp.abs(step), jnp.abs(round.signal)
+        if solver.separable:
+            penalty = _track(forces.penalty, signal, stride)
+            square = solver.softness * stride * jnp.minimum(stride, solver.scale)
+            memory = Memory(forces._replace(penalty=penalty), ())
+        else:
+            stride, signal = (total / solver.size for total in reduce_all([stride, signal]))
+            scales, square = together(_rescale(solver, scales, signal, stride))
+            memory, penalty = Memory(forces, scales), scales.penalty
+        # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
+        wanted = step + ratio(forces.force, penalty)
+        stiffness = _inverse_root(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST)
+        potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
+        return memory, Proposal(potential, stride > 0), (penalty, stride > 0)
 
     def observe(
-        self, round: Round, memory: Memory, notes: tuple, outcome: Outcome
-    ) -> tuple[Memory, jax.Array, jax.Array]:
-        (forces, sizes), (weight, penalty, moving) = memory, notes
+        self, round: Round, memory: Memory, notes: Any, outcome: Outcome
+    ) -> tuple[Memory, Report]:
+        (forces, scales), (penalty, moving) = memory, notes
         blocked = jnp.where(moving & ~outcome.entered, round.gradient - outcome.move, 0)
-        force, faint = forces.force + penalty * blocked, _FAINT * sizes.signal
-        feedback = force - jnp.clip(force, -faint, faint)
-        floor = jnp.where(moving, weight / headroom(outcome), sizes.floor)
-        memory = Memory(Forces(force, feedback), sizes._replace(floor=floor))
-        return memory, jnp.full_like(weight, jnp.inf), jnp.asarray(Status.OK, jnp.int32)
+        if scales:
+            floor = scales.weight / jax.lax.stop_gradient(headroom(outcome))
+            scales = scales._replace(floor=jnp.where(moving, floor, scales.floor))
+        forces = forces._replace(force=forces.force + penalty * blocked)
+        return Memory(forces, scales), report(outcome)
+
+    def dual(self, solver: Solver, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        force, scales = memory.coordinates.force, memory.learner
+        return -force, scales.weight if scales else jnp.zeros_like(force, shape=())
 
 
-def _softness(barrier: Barrier) -> float:
-    cost = barrier.refresh_cost
-    return _SOFTNESS[0] if cost <= 1 else min(_SOFTNESS_PER_COST * cost, _SOFTNESS[1])
+def _track(penalty: Any, signal: jax.Array, stride: jax.Array) -> jax.Array:
+    """ρ, a little nearer to the one whose force would be the gain's share of this signal."""
+    wanted, found, known = _GAIN * signal, penalty * stride, penalty > 0
+    top = jnp.where(known, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, wanted)
+    factor = ratio(top, jnp.where(known, wanted + found, stride))
+    return jnp.where((stride > 0) & (signal > 0), jnp.where(known, penalty, 1) * factor, penalty)
+
+
+def _rescale(
+    solver: Solver, old: Scales, signal: jax.Array, stride: jax.Array
+) -> tuple[Scales, jax.Array]:
+    """The scales after a step of this mean entry, and μ/ρ."""
+    penalty = _track(old.penalty, signal, stride)
+    usual = jnp.minimum(_MEMORY * old.stride + (1 - _MEMORY) * stride, (1 + _TRACKING) * old.stride)
+    usual = jnp.where(old.stride > 0, usual, stride)
+    usual = jnp.minimum(usual, jnp.max(solver.scale)) if solver.bounded else usual
+    square = usual * jnp.maximum(
+        solver.softness * usual, min(solver.softness, _PROJECTION) * stride
+    )
+    square *= solver.size / jnp.clip(
+        solver.nu, 1, solver.size
+    )  # Few facets each stop many entries.
+    square = jnp.maximum(square, ratio(old.floor, penalty))
+    return select(stride > 0, Scales(penalty, usual, penalty * square, old.floor), old), square
+
+
+@jax.custom_jvp
+def _inverse_root(square: jax.Array) -> jax.Array:
+    """With a derivative that does not overflow on its way."""
+    return jax.lax.rsqrt(square)
+
+
+_inverse_root.defjvps(lambda change, root, square: (change / square) * (-root / 2))

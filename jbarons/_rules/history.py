@@ -70,7 +70,7 @@ def fade(power: float | jax.Array, history: History, pace: jax.Array) -> jax.Arr
 
 def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     """Notes a gradient's size. A round with no gradient or no rate changes nothing."""
-    size, rate = round.sizes[0], jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
+    size, rate = round.size, jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
     counts, known = (size > 0) & (rate > 0), (old.span > 0) & clip
     top_rate = jnp.where(counts, jnp.maximum(old.top_rate, rate), old.top_rate)
     pace = jnp.where(counts, jnp.where(rate < top_rate, ratio(rate, top_rate), 1), 0)
@@ -97,6 +97,6 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
 def gradient(round: Round, entry: Entry) -> jax.Array:
     """The gradient, clipped, in the unit, and without its part across the equalities."""
     whole = entry.kept * round.gradient * entry.per_unit
-    along = round.barrier.tangent(whole, round.landmark)
+    along = round.solver.tangent(round.state, whole)
     noise = _CANCELLED * epsilon(whole) * jnp.abs(whole - along)
     return jnp.where(jnp.abs(along) < noise, 0, along)

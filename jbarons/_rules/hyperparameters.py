@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import Barrier
+from jbarons._solvers.solver import Solver
 
 Hyper = dict[str, Any]
 
@@ -41,6 +41,6 @@ def guard(hyper: Hyper, dtype: np.dtype) -> tuple[Hyper, jax.Array]:
     return values, functools.reduce(jnp.logical_and, good.values(), jnp.ones((), bool))
 
 
-def ridge_of(barrier: Barrier, hyper: Hyper) -> jax.Array:
+def ridge_of(solver: Solver, hyper: Hyper) -> jax.Array:
     """The curvature ν/R² of Theorem 3's quadratic term; 0 without a radius."""
-    return barrier.nu / hyper["radius"] ** 2 if "radius" in hyper else jnp.zeros_like(barrier.nu)
+    return solver.nu / hyper["radius"] ** 2 if "radius" in hyper else jnp.zeros_like(solver.nu)

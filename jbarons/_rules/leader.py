@@ -24,16 +24,15 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import epsilon, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
 from jbarons._numerics.sums import power_of_two
 from jbarons._rules import certificate, history
 from jbarons._rules.history import Entry, History, fade
 from jbarons._rules.hyperparameters import Hyper, ridge_of
-from jbarons._rules.rule import Memory, Proposal, Round, headroom
-from jbarons._solvers.newton.proximal import Method, Outcome
+from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
 from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Outcome, Solver
 
 # The quadratic term.
 _SQUARES_FADE = 1.0
@@ -159,41 +158,40 @@ class Notes(NamedTuple):
 class Leader(NamedTuple):
     """The rule behind `barons`. Unless it is `damped`, D is only the term that `radius` adds."""
 
-    method: Method
     damped: bool
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Memory:
-        zeros = jnp.zeros_like(barrier.center)
-        zero = jnp.zeros_like(barrier.center, shape=())
+    def init(self, solver: Solver, hyper: Hyper) -> Memory:
+        zeros = jnp.zeros_like(solver.center)
+        zero = jnp.zeros_like(solver.center, shape=())
         length = _OF_RADIUS * hyper["radius"] if "radius" in hyper else zero + _FIRST_LENGTH
         distance = length / zeros.size**0.5
-        step = _PROBE * distance if self._damps(barrier, hyper) else jnp.inf
-        reach = jnp.minimum(barrier.scale, step)
-        floor = jnp.sum(reach) / _facets(barrier) * (_ETA_START if "eta" in hyper else 1)
+        step = _PROBE * distance if self._damps(solver, hyper) else jnp.inf
+        reach = jnp.minimum(solver.scale, step) + zeros
+        floor = jnp.sum(reach) / _facets(solver) * (_ETA_START if "eta" in hyper else 1)
         scales = Scales(zero, floor, zero, zero, zero)
         learner = Learner(history.empty(zero), scales, distance, zero, zero, zero + 1, zero)
         return Memory(Sums(zeros, zeros, zeros, zeros), learner)
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Notes]:
-        barrier, hyper, (sums, old) = round.barrier, round.hyper, memory
-        damps = self._damps(barrier, hyper)
+        solver, hyper, (sums, old) = round.solver, round.hyper, memory
+        damps = self._damps(solver, hyper)
         past, entry = history.record(old.history, round, clip=damps)
         learner, plan = together(_plan(old, past, entry, hyper, damps))
 
         g, shrink = history.gradient(round, entry), entry.memory * entry.rescale
         squares, g = plan.keep_squares * sums.squares + entry.pace * g * g, entry.pace * g
         if damps:
-            units = _units(barrier, squares, learner.scales.typical)
+            units = _units(solver, squares, learner.scales.typical)
             root = _root(squares) * units
             quadratic = (root * (1 + plan.outsize * root) + plan.least_root) * plan.per_distance
             quadratic /= units**2
             released, most = shrink * plan.release * (sums.total - sums.linear), jnp.abs(g)
             push = g + jnp.clip(released, -_MAX_RELEASE * most, _MAX_RELEASE * most)
         else:
-            ridge = learner.scales.floor * (ridge_of(barrier, hyper) + _TINY**2)
-            quadratic, push = jnp.broadcast_to(ridge, g.shape), g
-        if barrier.isotropic:
-            quadratic = jnp.broadcast_to(jnp.mean(quadratic), g.shape)
+            ridge = learner.scales.floor * (ridge_of(solver, hyper) + _TINY**2)
+            quadratic, push = ridge, g
+        if solver.isotropic:
+            quadratic = jnp.mean(quadratic)
         linear = plan.keep_linear * sums.linear + push
         stiffness = jnp.sqrt(jnp.minimum(quadratic * plan.per_weight, _TINY**-2))
         potential = Potential(linear * plan.per_weight, round.x, stiffness)
@@ -202,15 +200,15 @@ class Leader(NamedTuple):
         memory = Memory(Sums(before + g, linear, squares, sums.trail), learner)
         notes = Notes(entry, plan, g, push, before, quadratic)
         # In a box, a coordinate that has had no gradient waits. Else it would slide as μ fades.
-        moving = plan.moving & (squares > 0) if damps and barrier.separable else plan.moving
+        moving = plan.moving & (squares > 0) if damps and solver.separable else plan.moving
         return memory, Proposal(potential, moving), notes
 
     def observe(
         self, round: Round, memory: Memory, notes: Notes, outcome: Outcome
-    ) -> tuple[Memory, jax.Array, jax.Array]:
+    ) -> tuple[Memory, Report]:
         (sums, old), (entry, plan, g, push, before, quadratic) = memory, notes
-        barrier, past, move = round.barrier, old.history, outcome.move
-        least = jnp.where(plan.first, _start(barrier, round.x), _OF_TRAIL * jnp.abs(sums.trail))
+        solver, past, move = round.solver, old.history, outcome.move
+        least = jnp.where(plan.first, _start(solver, round.x), _OF_TRAIL * jnp.abs(sums.trail))
         linear = sums.linear + quadratic * move
         # Moves below the point's rounding are lost, and μ must leave room for that.
         lost = entry.pace * quadratic * (epsilon(g) * round.x) ** 2
@@ -221,26 +219,31 @@ class Leader(NamedTuple):
                 (_DRIFT * plan.mean * sums.total - g) * move + lost,
                 quadratic * move * sums.trail,
                 jnp.sqrt(_root(sums.squares)),
-                least / _units(barrier, sums.squares, old.scales.typical),
+                least / _units(solver, sums.squares, old.scales.typical),
                 *certificate.terms(round, entry, outcome, before, sums.total, linear),
             ]
         )
         gain, damped, noise, signal, roots, least = found[:6]
         seen = Seen(gain, damped, noise, signal, (roots / g.size) ** 2, least / g.size)
-        new = _adapt(old, entry, seen, barrier, outcome)
+        new = _adapt(old, entry, seen, solver, outcome)
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
         regret, bound = certificate.certify(
-            barrier, old.regret, found[6:], past, entry, outcome, old.scales.floor
+            old.regret, found[6:], past, entry, outcome, old.scales.floor
         )
         sums = sums._replace(linear=linear, trail=plan.keep_trail * sums.trail + move)
         memory = _shorten(
             Memory(sums, new._replace(regret=regret)), jnp.where(outcome.changed, plan.lasting, 1)
         )
-        return memory, bound, jnp.zeros((), jnp.int32)
+        return memory, report(outcome, bound)
 
-    def _damps(self, barrier: Barrier, hyper: Hyper) -> bool:
+    def dual(self, solver: Solver, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        sums, learner = memory
+        share = ratio(learner.history.unit, learner.history.span)
+        return share * sums.linear, share * learner.scales.floor
+
+    def _damps(self, solver: Solver, hyper: Hyper) -> bool:
         """Without a quadratic term, an unbounded set's potential has no minimiser."""
-        return self.damped or not (barrier.bounded or "radius" in hyper)
+        return self.damped or not (solver.bounded or "radius" in hyper)
 
 
 class Seen(NamedTuple):
@@ -303,7 +306,7 @@ def _plan(
     return old._replace(history=past, scales=scales), plan
 
 
-def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Outcome) -> Learner:
+def _adapt(old: Learner, entry: Entry, seen: Seen, solver: Solver, outcome: Outcome) -> Learner:
     """Next round's μ and r."""
     past, scales = old.history, old.scales
     rate = jnp.where(past.top_rate > 0, past.top_rate, 1)
@@ -323,8 +326,8 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     # Moves grow as μ falls, so the square of the rate here makes μ inversely proportional to it.
     called = (_LEAST_SHARE * entry.slow + own) * jnp.maximum(seen.noise, 0)
     weight = fade(_WEIGHT_FADE + 1 - old.activity, past, entry.pace) * scales.weight
-    softness = _WEIGHT_GAIN * (_WARY_GAIN if barrier.form.wary else 1)
-    weight += softness * ratio(called, _facets(barrier) * rate**2)
+    softness = _WEIGHT_GAIN * (_WARY_GAIN if solver.wary else 1)
+    weight += softness * ratio(called, _facets(solver) * rate**2)
 
     swings = (1 - newest) ** 2 * old.swings + signal**2
     change = _GAIN * signal * jax.lax.rsqrt(1 + _NOISE * swings)
@@ -347,17 +350,17 @@ def _adapt(old: Learner, entry: Entry, seen: Seen, barrier: Barrier, outcome: Ou
     )
 
 
-def _units(barrier: Barrier, squares: jax.Array, typical: jax.Array) -> jax.Array | float:
+def _units(solver: Solver, squares: jax.Array, typical: jax.Array) -> jax.Array | float:
     """A factor on r for a variable in tiny units, with faint gradients and as wide a range.
 
     Either sign alone is only an idle feature or a loose bound. A box has no other to go by.
     """
-    if barrier.separable:
+    if solver.separable:
         return 1.0
-    least = jnp.min(jnp.where(barrier.scale > 0, barrier.scale, jnp.inf))
+    least = jnp.min(jnp.where(solver.scale > 0, solver.scale, jnp.inf))
     faint = jnp.where(squares > 0, _FAINT * typical / _root(squares), 1)
     faint *= jnp.minimum(faint, _LEAST_ROOT / _FAINT)  # Up to where D no longer holds it back.
-    return jnp.maximum(jnp.minimum(faint, barrier.scale / least), 1)
+    return jnp.maximum(jnp.minimum(faint, solver.scale / least), 1)
 
 
 def _shorten(memory: Memory, left: jax.Array) -> Memory:
@@ -371,45 +374,47 @@ def _shorten(memory: Memory, left: jax.Array) -> Memory:
     )
 
 
-def _start(barrier: Barrier, x: jax.Array) -> jax.Array:
+def _start(solver: Solver, x: jax.Array) -> jax.Array:
     """The r that each coordinate of the start suggests. Only at the centre does the set decide."""
-    central = jnp.abs(x - barrier.center) < jnp.abs(barrier.center) / 2
-    return jnp.where(central, 1, _OF_START) * jnp.minimum(jnp.abs(x), barrier.scale)
+    central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
+    return jnp.where(central, 1, _OF_START) * jnp.minimum(jnp.abs(x), solver.scale)
 
 
-def _facets(barrier: Barrier) -> jax.Array:
+def _facets(solver: Solver) -> jax.Array:
     """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
-    facets = barrier.nu / 4 + 2 * jnp.minimum(barrier.nu, barrier.center.size) + _TINY
-    return facets / (1 + min(barrier.refresh_cost / _DEAR, _MAX_DEARNESS))
+    facets = solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size) + _TINY
+    return facets / (1 + min(solver.refresh_cost / _DEAR, _MAX_DEARNESS))
 
 
 def _root(squares: jax.Array) -> jax.Array:
     return jnp.sqrt(squares + _TINY**1.5)
 
 
-def resume(barrier: Barrier, x: jax.Array, read: Callable[[str], jax.Array]) -> Memory:
+def resume(solver: Solver, x: jax.Array, read: Callable[[str], jax.Array]) -> Memory:
     """The memory that goes on from a learner of format 1, whose arrays `read` finds by path.
 
     That learner had η = 1/μ, and a quadratic term in units of the set's scale. Here q is set so
     that x stays the minimiser, and r so that the steps keep their length.
     """
-    blank = Leader(Method(), True).init(barrier, {})
+    blank = Leader(True).init(solver, {})
     unit, rounds, rate = (read(f"history.{name}") for name in ("unit", "rounds", "top_rate"))
     t, total, last = jnp.maximum(rounds, 1), read("history.total.value"), read("history.last")
     rounds = jnp.where(rounds > 0, t, 0)
     size = jnp.maximum(jnp.max(jnp.abs(last)), jnp.max(jnp.abs(total)) / t)
-    size = jnp.where(size > 0, size, 1 / jnp.max(barrier.scale))
+    size = jnp.where(size > 0, size, 1 / jnp.max(solver.scale))
     past = History(power_of_two(size * unit), size * unit, rounds, rate)
     rescale = unit / past.unit
 
-    eta = rate * jnp.sqrt(ratio(_facets(barrier), read("history.squares.value")))
+    eta = rate * jnp.sqrt(ratio(_facets(solver), read("history.squares.value")))
     ceiling = read("ceiling")
     weight = ratio(rescale, jnp.where(ceiling > 0, jnp.minimum(eta, ceiling), eta))
-    linear = -weight * barrier.tangent(barrier.evaluate(x, jnp.asarray(barrier.weights)).gradient)
+    barrier = solver.barrier()
+    push = barrier.tangent(barrier.evaluate(x.ravel(), jnp.asarray(barrier.weights)).gradient)
+    linear = -weight * push.reshape(x.shape)
     squares = t * jnp.mean((rescale * last) ** 2) + (rescale * total) ** 2 / t
     root, stiffness = _root(squares), rescale * read("curvature.weight") + _ANCHOR * weight
-    distance = ratio(jnp.mean(root * barrier.scale**2), rate * stiffness)
-    gains = weight * _facets(barrier) / _SIGNAL_FADE
+    distance = ratio(jnp.mean(root * solver.scale**2), rate * stiffness)
+    gains = weight * _facets(solver) / _SIGNAL_FADE
     scales = Scales(
         weight / (1 + _WARM_UP / t), weight, jnp.mean(root**0.5) ** 2, gains, t * size * rescale
     )

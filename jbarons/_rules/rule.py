@@ -1,15 +1,13 @@
-"""What an optimizer must supply: a rule that chooses each round's potential, for one vector."""
+"""What an optimizer must supply: a rule that chooses each round's potential, for one point."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier, Landmark
 from jbarons._rules.hyperparameters import Hyper
-from jbarons._solvers.newton.proximal import Method, Outcome
 from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Outcome, Solver
 
 _TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
 _TOO_CLOSE, _RETREAT = 0.6, 0.9  # Under this much room, the barrier's weight grows by a ninth.
@@ -18,33 +16,34 @@ _MAX_CHANGE = 2.0  # Newton's method follows a halving of the weight in a step o
 
 
 class Round(NamedTuple):
-    """What a rule is told.
+    """What a rule is told. Its arrays have the solver's shape.
 
     Attributes:
+        state: The solver's.
         gradient: The incoming update, which is 0 unless the round is `active`.
-        sizes: Its largest absolute entry. For `constrain`, the sum of its absolute entries, and
-            that of what the wrapped optimizer was given.
+        signal: For `constrain`, what the wrapped optimizer was given.
+        size: The largest absolute entry of `gradient`.
         x: The last point, in the solver's dtype. At first it is the start, which may be outside.
         params: The user's parameters: x as they hold it, unless they have moved it.
-        pool: Averages a number over the rows of a `per_row` domain.
     """
 
-    barrier: Barrier
-    landmark: Landmark | None
+    solver: Solver
+    state: Any
     hyper: Hyper
     active: jax.Array
     gradient: jax.Array
-    sizes: tuple[jax.Array, ...]
+    signal: Any
+    size: jax.Array
     x: jax.Array
     params: jax.Array
-    pool: Callable[[jax.Array], jax.Array]
 
 
 class Memory(NamedTuple):
     """What a rule keeps.
 
     Attributes:
-        coordinates: A tuple of vectors like x. Each is stored as a tree like the parameters.
+        coordinates: A NamedTuple of arrays like x, or of None where this solver needs no such
+            array. Each field is stored as a tree like the parameters.
         learner: All the rest.
     """
 
@@ -59,22 +58,36 @@ class Proposal(NamedTuple):
     moving: jax.Array
 
 
+class Report(NamedTuple):
+    """One point's share of the round's diagnostics."""
+
+    steps: jax.Array
+    refreshed: jax.Array
+    regret_bound: jax.Array
+    status: jax.Array
+
+
 class Rule(Protocol):
     """It is hashable, being a static argument of the compiled update."""
 
-    @property
-    def method(self) -> Method | None:
-        """How its potentials are minimised. None if it proposes an `Outcome` of its own."""
+    def init(self, solver: Solver, hyper: Hyper) -> Memory: ...
 
-    def init(self, barrier: Barrier, hyper: Hyper) -> Memory: ...
-
-    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal | Outcome, Any]:
+    def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         """The memory with the gradient in it, the proposal, and any notes for `observe`."""
 
     def observe(
         self, round: Round, memory: Memory, notes: Any, outcome: Outcome
-    ) -> tuple[Memory, jax.Array, jax.Array]:
-        """The memory with the outcome in it, a bound on the regret, and a status."""
+    ) -> tuple[Memory, Report]:
+        """The memory with the outcome in it, and a report."""
+
+    def dual(self, solver: Solver, memory: Memory) -> tuple[jax.Array, jax.Array]:
+        """The loss's recent mean gradient, and the barrier's weight that balances it."""
+
+
+def report(outcome: Outcome, regret_bound: jax.Array | None = None) -> Report:
+    """The solver's own figures, and a bound on the regret if there is one."""
+    bound = jnp.full_like(outcome.miss, jnp.inf) if regret_bound is None else regret_bound
+    return Report(outcome.steps, outcome.refreshed, bound, outcome.status)
 
 
 def headroom(outcome: Outcome) -> jax.Array:

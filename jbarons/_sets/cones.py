@@ -7,10 +7,11 @@ import numpy as np
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.norms import Ball, Lorentz
 from jbarons._barriers.term import Affine
+from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
+from jbarons._sets.ball import checked_center, stretched_ball
 from jbarons._sets.domain import Domain
-from jbarons._sets.simple import flat_center, stretched_ball
-from jbarons._setup.host import EmptySetError, real_array
+from jbarons._setup.host import EmptySetError, real_array, traceable
 from jbarons._setup.system import unconstrained
 
 
@@ -19,13 +20,15 @@ def ellipsoid(matrix: Any, center: Any = None) -> Domain:
 
     Args:
         matrix: Symmetric and positive definite, of shape (d, d). A diagonal matrix, or its
-            diagonal alone, costs O(d) a round.
+            diagonal alone, costs O(d) a round. The diagonal alone may be traced.
         center: The default is 0.
 
     Example:
         >>> jbarons.ellipsoid([1, 0.01]).contains([[0, 9], [9, 0]]).tolist()
         [True, False]
     """
+    if traced(matrix) and (diagonal := traceable(matrix, "matrix")).ndim == 1:
+        return stretched_ball(diagonal.shape, diagonal**-0.5, center, "ellipsoid")
     matrix = real_array(matrix, "matrix")
     if matrix.shape not in (matrix.shape[:1], matrix.shape[:1] * 2) or matrix.size < 1:
         raise ValueError(f"matrix must be square, or a diagonal, got shape {matrix.shape}")
@@ -39,7 +42,7 @@ def ellipsoid(matrix: Any, center: Any = None) -> Domain:
         raise ValueError(
             "matrix is not positive definite: for a cylinder, use second_order_cone"
         ) from None
-    center = flat_center(center, shape)
+    center = np.broadcast_to(real_array(checked_center(center, shape), "center"), shape)
     term = Affine(Ball(np.zeros(shape), np.ones(())), root, -root @ center)
     return _preimage(term, "ellipsoid", center)
 

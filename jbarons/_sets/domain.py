@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import numbers
 from collections.abc import Callable
 from typing import Any
 
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import ROUNDINGS, Barrier
-from jbarons._numerics.arrays import cast, pytree, static
+from jbarons._numerics.arrays import cast, namespace, pytree, static
 from jbarons._setup.host import EXACT, Precision, double
+from jbarons._solvers.newton.solver import Newton
+from jbarons._solvers.solver import Solver
 
 
 @pytree
@@ -32,26 +35,29 @@ class Domain:
         ([0.5, 0.5], 1, True)
     """
 
-    _barrier: Barrier
+    _solver: Solver
     shape: tuple[int, ...] = static()
     dim: int = static()
     kind: str = static()
-    _axis: int | None = static(default=None)
+    _axis: int | tuple[int, ...] | None = static(default=None)
     _precision: Precision = EXACT
     _parts: Any = None  # For a box with trees as bounds, the tree of its boxes.
+
+    def __post_init__(self) -> None:
+        if isinstance(self._solver, Barrier):
+            object.__setattr__(self, "_solver", Newton(self._solver))
 
     @property
     def center(self) -> Any:
         """The barrier's minimiser, or some point well inside if the set is unbounded."""
         if self._parts is not None:
             return jax.tree.map(lambda part: part.center, self._parts, is_leaf=is_domain)
-        center = jnp.asarray(self._barrier.center[...], float)
-        return center.reshape(center.shape[:-1] + self.shape)
+        return self._each(lambda own: jnp.asarray(own.center[...], float).reshape(self.shape))
 
     @property
     def nu(self) -> Any:
         """The barrier parameter ν."""
-        return self._barrier.nu
+        return self._each(lambda solver: solver.nu)
 
     @property
     def concordance(self) -> float:
@@ -61,7 +67,110 @@ class Domain:
     @property
     def bounded(self) -> bool:
         """Whether the set is bounded. If not, `algorithm1` needs a `radius`."""
-        return self._barrier.bounded
+        return self._solver.bounded
+
+    def replace(self, *, b_ub: Any = None, b_eq: Any = None, bounds: Any = None) -> "Domain":
+        """The set with other right-hand sides or bounds, which may be traced.
+
+        It repeats no set-up, and an optimizer's state carries over to it. A side of infinity
+        switches its row off. If a traced set is empty, `update` reports `Status.EMPTY_SET`.
+
+        Args:
+            b_ub: As for `polytope`. A ball's one row is its norm, and the side is its radius.
+            b_eq: Likewise.
+            bounds: Likewise.
+
+        Example:
+            >>> jbarons.box([0, 0], 1).replace(bounds=(0, 4)).center.tolist()
+            [2.0, 2.0]
+        """
+        if self._parts is not None:
+            raise ValueError("A box of trees has no sides to replace: call jbarons.box again")
+        return dataclasses.replace(self, _solver=self._solver.replace(b_ub, b_eq, bounds))
+
+    def slack(self, x: Any) -> jax.Array:
+        """b_ub − A_ub·x, in the order and units of the rows as they were given. It may be traced.
+
+        For a ball it is the radius less the norm. Leading axes of x are batch axes.
+
+        Example:
+            >>> jbarons.ball(2, 10.0).slack([3.0, 4.0]).tolist()
+            [5.0]
+        """
+        return self._pointwise(lambda solver, point: solver.slack(point), x)
+
+    def barrier(self, x: Any) -> jax.Array:
+        """Φ(x), which is inf outside the inequalities. It may be traced and differentiated.
+
+        A polytope's rows are rescaled, which adds a constant. Leading axes of x are batch axes.
+
+        Example:
+            >>> jax.grad(jbarons.box([0.0], [1.0]).barrier)(jnp.array([0.2])).tolist()
+            [-3.75]
+        """
+        return self._pointwise(_barrier_value, x)
+
+    @property
+    def _barrier(self) -> Any:
+        return self._each(lambda solver: solver.barrier())
+
+    @property
+    def _stacked(self) -> int:
+        """How many leading axes a stack of domains has."""
+        return np.ndim(self._precision.matrix)
+
+    @property
+    def _axes(self) -> tuple[int, ...] | None:
+        return (self._axis,) if isinstance(self._axis, int) else self._axis
+
+    @property
+    def _example_shape(self) -> tuple[int, ...]:
+        """The shape of some array that it fits."""
+        axes = self._axes or ()
+        shape = np.ones(2 * max(map(abs, axes), default=0) + 1, int)
+        shape[list(axes[: len(self.shape)])] = self.shape[: len(axes)]
+        return tuple(shape.tolist()) if axes else self.shape
+
+    def _fits_rows(self, shape: tuple[int, ...]) -> bool:
+        """Whether an array of this shape holds points along the axes of `per_row`."""
+        axes = self._axes or ()
+        if len({axis % len(shape) for axis in axes if -len(shape) <= axis < len(shape)}) < len(
+            axes
+        ):
+            return False
+        point = tuple(shape[axis] for axis in axes)
+        return self.shape in (point, (math.prod(point),))
+
+    def _each(self, fn: Callable[[Solver], Any]) -> Any:
+        for _ in range(self._stacked):
+            fn = jax.vmap(fn)
+        return fn(self._solver)
+
+    def _points(self, x: Any) -> tuple[Any, tuple[int, ...]]:
+        """The points of an array in a row, each flat, and the shape of the batch."""
+        if self._axes is not None and self._fits_rows(x.shape):
+            x = namespace(x).moveaxis(x, self._axes, range(-len(self._axes), 0))
+            x = x.reshape(x.shape[: -len(self._axes)] + self.shape)
+        elif self._axes is not None:
+            raise ValueError(f"x has shape {x.shape}, which does not fit {self!r}")
+        split = x.ndim - len(self.shape)
+        if split < 0 or x.shape[split:] != self.shape:
+            raise ValueError(f"x has shape {x.shape}, but a point has shape {self.shape}")
+        return x.reshape(-1, math.prod(self.shape)), x.shape[:split]
+
+    def _pointwise(self, fn: Callable, x: Any) -> jax.Array:
+        if is_tree(x):
+            x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+            x = x.reshape(self.shape) if x.size == math.prod(self.shape) else x
+        x = jnp.asarray(x)
+        x = x if x.dtype in (np.float32, np.float64) else x.astype(float)
+        solver = cast(self._solver, x.dtype)
+        with jax.numpy_rank_promotion("allow"):
+            if not self.shape:
+                return fn(solver.resized(x.shape), x)
+            points, batch = self._points(x)
+            values = jax.vmap(lambda point: fn(solver, point.reshape(solver.shape)))(points)
+        return values.reshape(batch + values.shape[1:])
 
     def violation(self, x: Any) -> np.ndarray:
         """The most by which x breaks an inequality: negative strictly inside.
@@ -89,16 +198,10 @@ class Domain:
             return self._judge_tree(measure, x)
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a set holds real points: pass x.real or abs(x)")
-        points = np.asarray(x, np.float64)
-        if self._axis is not None:
-            points = np.moveaxis(points, self._axis, -1)
-        split = points.ndim - len(self.shape)
-        if split < 0 or points.shape[split:] != self.shape:
-            raise ValueError(f"x has shape {points.shape}, but a point has shape {self.shape}")
+        points, batch = self._points(np.asarray(x, np.float64))
         with double():
-            flat = points.reshape(-1, math.prod(self.shape))
-            values = jax.vmap(measure, (None, 0))(cast(self._barrier, np.float64), flat)
-            return np.asarray(values).reshape(points.shape[:split])[()]
+            barrier = cast(jax.device_get(self._solver), np.float64).barrier()
+            return np.asarray(jax.vmap(measure, (None, 0))(barrier, points)).reshape(batch)[()]
 
     def _judge_tree(self, measure: Callable, x: Any) -> np.ndarray:
         if self._parts is not None:
@@ -132,6 +235,14 @@ def is_tree(value: Any) -> bool:
     return value is not None and not jax.tree_util.all_leaves([value])
 
 
+def _barrier_value(solver: Solver, x: jax.Array) -> jax.Array:
+    barrier, x = jax.tree.map(jnp.asarray, solver.barrier()), x.ravel()
+    still = jax.lax.stop_gradient(x)
+    weights = barrier.evaluate(still, barrier.weights, 100 * float(jnp.finfo(x.dtype).eps)).weights
+    value = sum(term.value(x, weights) for term in barrier.terms)
+    return jnp.where(barrier.violation(still) < 0, value, jnp.inf)
+
+
 @jax.jit
 def _violation(barrier: Barrier, x: jax.Array) -> jax.Array:
     return barrier.violation(x)
@@ -150,19 +261,39 @@ def _relative_residual(barrier: Barrier, x: jax.Array) -> jax.Array:
     return jnp.maximum(barrier.relative_residual(x), fixed)
 
 
-def per_row(domain: Domain, axis: int = -1) -> Domain:
-    """Applies `domain` to each vector along `axis` of an array. Each gets a learner of its own.
+def per_row(domain: Domain, axis: int | tuple[int, ...] = -1) -> Domain:
+    """Applies `domain` to each slice along `axis` of an array. Each gets a learner of its own.
 
     Args:
-        domain: A set of vectors.
-        axis: The axis that a vector runs along: −1 for a matrix's rows, and 0 for its columns,
-            which are the neurons of a Flax kernel.
+        domain: The set of one slice.
+        axis: The axis that a slice runs along: −1 for a matrix's rows, and 0 for its columns,
+            which are the neurons of a Flax kernel. With a tuple, a slice spans those axes, and the
+            set has either their shape or their size: (0, 1, 2) gives the filters of a
+            convolution, and (−2, −1) the matrices of scanned layers.
 
     Example:
         >>> stochastic = jbarons.per_row(jbarons.simplex(2))
         >>> stochastic.contains([[0.25, 0.75], [0.5, 0.75]]).tolist()
         [True, False]
+        >>> filters = jbarons.per_row(jbarons.ball(18), axis=(0, 1, 2))
+        >>> filters.contains(jnp.zeros((3, 3, 2, 4))).shape
+        (4,)
     """
-    if not isinstance(domain, Domain) or len(domain.shape) > 1 or domain._axis is not None:
-        raise ValueError(f"per_row needs a domain whose points are vectors, got {domain!r}")
-    return dataclasses.replace(domain, _axis=int(axis)) if domain.shape else domain
+    axes = tuple(axis) if isinstance(axis, tuple | list | range) else (axis,)
+    if (
+        not axes
+        or not all(isinstance(a, numbers.Integral) for a in axes)
+        or len(set(axes)) < len(axes)
+    ):
+        raise ValueError(f"axis must be an integer, or a tuple of different ones, got {axis!r}")
+    if not isinstance(domain, Domain) or domain._axis is not None:
+        raise ValueError(f"per_row needs the domain of one slice, got {domain!r}")
+    if len(domain.shape) not in (0, 1, len(axes)):
+        raise ValueError(
+            f"per_row needs a domain whose points are vectors, or a tuple with an axis for each of "
+            f"theirs: got {domain!r} and axis={axis!r}"
+        )
+    axes = tuple(map(int, axes))
+    return (
+        dataclasses.replace(domain, _axis=axes if axes[1:] else axes[0]) if domain.shape else domain
+    )

@@ -65,7 +65,7 @@ def doubly_stochastic(n: int) -> Domain:
     center = np.full(n * n, 1 / n)
     domain = assemble(system, (), (n, n), "doubly_stochastic", guess=center, unit=center)
     barrier = dataclasses.replace(domain._barrier, diameter=np.ones(n * n))
-    return dataclasses.replace(domain, _barrier=barrier)
+    return dataclasses.replace(domain, _solver=barrier)
 
 
 def _network(

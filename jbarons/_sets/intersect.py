@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import numpy as np
 
 from jbarons._barriers.lee_sidford import LeeSidford
+from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
 from jbarons._sets.domain import Domain
 from jbarons._sets.linear import LINEAR_TERMS, linear_part
-from jbarons._sets.simple import box, widen
 from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.system import combine
 
@@ -33,8 +34,35 @@ def intersect(*domains: Domain) -> Domain:
     if len({(math.prod(domain.shape), domain._axis) for domain in shaped}) > 1:
         raise ValueError(f"The shapes disagree: {', '.join(map(repr, shaped))} cannot intersect")
     shape = max((domain.shape for domain in shaped), key=len, default=())
-    parts = [widen(domain, shape) if _is_scalar_box(domain) else domain for domain in domains]
+    parts = [_widen(domain, shape) if _is_scalar_box(domain) else domain for domain in domains]
+    try:
+        whole = _closed_form(parts, shape) or _general(parts, shape)
+    except EmptySetError:
+        raise EmptySetError(
+            f"The intersection of {', '.join(map(repr, domains))} is empty, or has no interior: "
+            "loosen one of the sets"
+        ) from None
+    return dataclasses.replace(whole, _axis=shaped[0]._axis) if shaped else whole
 
+
+def _closed_form(parts: list[Domain], shape: tuple[int, ...]) -> Domain | None:
+    """The intersection, if the sets' own solvers know it."""
+    solver: Any = parts[0]._solver
+    for other in (part._solver for part in parts[1:]):
+        if (solver := solver.intersect(other) or other.intersect(solver)) is None:
+            return None
+    kinds = {part.kind for part in parts}
+    if len(parts) == 1:
+        return parts[0]
+    return Domain(solver, shape, solver.dim, "box" if kinds == {"box"} else "intersect")
+
+
+def _general(parts: list[Domain], shape: tuple[int, ...]) -> Domain:
+    if traced(parts):
+        raise ValueError(
+            "Of traced sets, only boxes and one ball can intersect. Build any other intersection "
+            "outside jit, and move its sides with domain.replace"
+        )
     system = combine(*map(linear_part, parts))
     terms = [term for part in parts for term in part._barrier.terms]
     curved = [term for term in terms if not isinstance(term, LINEAR_TERMS)]
@@ -43,31 +71,26 @@ def intersect(*domains: Domain) -> Domain:
     scales = np.array([part._barrier.scale for part in parts], np.float64)
     centers = np.array([part._barrier.center for part in parts], np.float64)
     guess = centers[scales.argmin(axis=0), np.arange(scales.shape[1])]
-    try:
-        if all(part.kind == "box" for part in parts):
-            whole = box(system.lower.reshape(shape), system.upper.reshape(shape))
-        else:
-            whole = assemble(
-                system,
-                curved,
-                shape,
-                "intersect" if curved else "polytope",
-                guess=guess,
-                unit=np.where(scales.min(axis=0) > 0, scales.min(axis=0), 1),
-                precision=Precision(*np.max([part._precision for part in parts], axis=0)),
-                lewis=bool(exponents),
-                p=max(exponents, default=None),
-            )
-    except EmptySetError:
-        raise EmptySetError(
-            f"The intersection of {', '.join(map(repr, domains))} is empty, or has no interior: "
-            "loosen one of the sets"
-        ) from None
-    if whole.kind != "box":  # A part's own ranges are often far tighter than the centre shows.
-        diameter = np.min([each._barrier.diameter for each in (whole, *parts)], axis=0)
-        barrier = dataclasses.replace(whole._barrier, diameter=diameter)
-        whole = dataclasses.replace(whole, _barrier=barrier)
-    return dataclasses.replace(whole, _axis=shaped[0]._axis) if shaped else whole
+    whole = assemble(
+        system,
+        curved,
+        shape,
+        "intersect" if curved else "polytope",
+        guess=guess,
+        unit=np.where(scales.min(axis=0) > 0, scales.min(axis=0), 1),
+        precision=Precision(*np.max([part._precision for part in parts], axis=0)),
+        lewis=bool(exponents),
+        p=max(exponents, default=None),
+    )
+    # A part's own ranges are often far tighter than the centre shows.
+    diameter = np.min([each._barrier.diameter for each in (whole, *parts)], axis=0)
+    return dataclasses.replace(
+        whole, _solver=dataclasses.replace(whole._barrier, diameter=diameter)
+    )
+
+
+def _widen(domain: Domain, shape: tuple[int, ...]) -> Domain:
+    return Domain(domain._solver.resized(shape), shape, domain.dim * math.prod(shape), "box")
 
 
 def _is_scalar_box(domain: Domain) -> bool:

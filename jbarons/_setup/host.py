@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from jbarons._compat import enable_x64, host_device
+from jbarons._numerics.arrays import traced
 
 MAX_ENTRIES = 10**8
 MAX_DENSE_VARIABLES = 5000
@@ -85,6 +86,24 @@ def real_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
         where = f"{name}{list(index)}" if index else name
         found = "NaN" if np.isnan(array[index]) else "infinite"
         raise ValueError(f"{where} is {found}: replace it with a finite number")
+    return array
+
+
+def traceable(value: Any, name: str, *, infinite: bool = False) -> Any:
+    """As `real_array`, but traced numbers pass. The solver judges those when they are known."""
+    if not traced(value):
+        return real_array(value, name, infinite=infinite)
+    if jnp.iscomplexobj(array := jnp.asarray(value)):
+        raise ValueError(f"{name} must hold real numbers, and is complex")
+    return array.astype(float)
+
+
+def traceable_radius(value: Any, name: str = "radius") -> Any:
+    """As `positive_number`, but a traced one passes."""
+    if not traced(value):
+        return positive_number(value, name)
+    if (array := traceable(value, name)).ndim:
+        raise ValueError(f"{name} must be one number, got shape {array.shape}: use jax.vmap")
     return array
 
 

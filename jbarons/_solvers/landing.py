@@ -1,6 +1,7 @@
 """Finds the update that, after `optax.apply_updates` has rounded it, lands strictly inside."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +11,11 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import epsilon
 from jbarons._numerics.reductions import largest, reduce_all
-from jbarons._solvers.newton.separable import bounds
 
 Segments = tuple[tuple[int, np.dtype], ...]
 
 _HALVINGS = 12  # The search first goes 2⁻¹² of the way to the centre: under float16's epsilon.
+_HALF = 0.52  # With room for the errors of second order, in bfloat16.
 
 
 class Landing(NamedTuple):
@@ -40,10 +41,9 @@ def rounded(x: jax.Array, segments: Segments) -> jax.Array:
 
     if len(segments) == 1:
         return round_to(x, segments[0][1])
-    parts = jnp.split(x, np.cumsum([size for size, _ in segments])[:-1])
-    return jnp.concatenate(
-        [round_to(p, dtype) for p, (_, dtype) in zip(parts, segments, strict=True)]
-    )
+    parts = jnp.split(x.ravel(), np.cumsum([size for size, _ in segments])[:-1])
+    parts = [round_to(part, dtype) for part, (_, dtype) in zip(parts, segments, strict=True)]
+    return jnp.concatenate(parts).reshape(x.shape)
 
 
 def land(
@@ -57,11 +57,11 @@ def land(
 
     Only narrow dtypes and long jumps miss by more than that.
     """
-    update, point = _apply(params, target, segments)
-    error = jnp.abs(point - target)
+    update, point = apply(params, target, segments)
+    off = jnp.abs(point - target)
     if size is None or any(dtype != target.dtype for _, dtype in segments):
-        return Landing(update, largest(error), barrier.blur(point) < 1)
-    miss, share = reduce_all(maxima=[[error], [error / jnp.maximum(size, jnp.abs(target))]])
+        return Landing(update, largest(off), barrier.blur(point) < 1)
+    miss, share = reduce_all(maxima=[[off], [off / jnp.maximum(size, jnp.abs(target))]])
     return Landing(update, miss, share <= epsilon(target))
 
 
@@ -80,7 +80,7 @@ def search(
         # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
         _, share, extra = carry
         aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
-        update, point = _apply(params, aim, segments)
+        update, point = apply(params, aim, segments)
         landing = Landing(update, largest(jnp.abs(point - target)), barrier.blur(point) < 1)
         share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + jnp.floor(share)
         return landing, share, extra
@@ -89,28 +89,28 @@ def search(
     return while_loop(lambda c: ~c[0].inside & (c[2] < 3), attempt, start, (params, target))[0]
 
 
-def land_in_box(
-    barrier: Barrier, params: jax.Array, target: jax.Array, segments: Segments
-) -> Landing:
-    """A box needs no search: each coordinate keeps its own rounding error from its bounds."""
-    lower, upper = bounds(barrier)
-    eps, tiny = (_spread(segments, name, target.dtype) for name in ("eps", "tiny"))
-    margin = eps * (jnp.abs(target) + jnp.abs(target - params)) + 2 * tiny
-    roomy = lower + margin < upper - margin
-    aim = jnp.where(roomy, jnp.clip(target, lower + margin, upper - margin), barrier.center)
-    update, point = _apply(params, aim, segments)
-    inside = ((lower < point) & (point < upper)) | (lower == upper)
-    miss = largest(jnp.where(inside, jnp.abs(point - target), jnp.inf))
-    return Landing(update, miss, miss < jnp.inf)
+def error(params: jax.Array, target: jax.Array, segments: Segments) -> jax.Array:
+    """At least how far from `target`, or from a point close to it, an update may land.
+
+    It is half a unit in the parameters' last place, for the update and for the sum, and one unit of
+    the solver's own for the set's numbers and the arithmetic.
+    """
+
+    def each(value: Callable[[Any], float]) -> Any:
+        values = [value(jnp.finfo(dtype)) for _, dtype in segments]
+        if len(values) == 1:
+            return values[0]
+        sizes = [size for size, _ in segments]
+        return np.repeat(values, sizes).astype(target.dtype).reshape(target.shape)
+
+    share = each(lambda info: _HALF * float(info.eps) + epsilon(target))
+    # Only float16's subnormal numbers survive a processor that flushes them.
+    least = each(lambda info: 2 * float(info.smallest_subnormal if info.nexp == 5 else info.tiny))
+    return share * (jnp.abs(target) + jnp.abs(target - params)) + least
 
 
-def _apply(params: jax.Array, aim: jax.Array, segments: Segments) -> tuple[jax.Array, jax.Array]:
+def apply(params: jax.Array, aim: jax.Array, segments: Segments) -> tuple[jax.Array, jax.Array]:
+    """The update towards `aim`, and the point that it gives."""
     update = rounded(aim - params, segments)
     update = jnp.where(jnp.isfinite(update), update, 0)
     return update, rounded(params + update, segments)
-
-
-def _spread(segments: Segments, name: str, dtype: np.dtype) -> jax.Array:
-    """An attribute of `finfo`, for each coordinate's own dtype."""
-    parts = [jnp.full(size, float(getattr(jnp.finfo(own), name)), dtype) for size, own in segments]
-    return jnp.concatenate(parts)

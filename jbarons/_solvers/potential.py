@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 
 class Potential(NamedTuple):
-    """Φ(z) + ⟨tilt, z⟩ + ½‖stiffness·(z − origin)‖². The stiffness is a vector, like the rest."""
+    """Φ(z) + ⟨tilt, z⟩ + ½‖stiffness·(z − origin)‖². The stiffness may be one number."""
 
     tilt: jax.Array
     origin: jax.Array

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 
 
 class Status(enum.IntEnum):
-    """How a round went. All but `UNRESOLVED` and `UNKNOWN_FORMAT` leave the parameters inside.
+    """How a round went. The parameters are inside unless the status says why they cannot be.
+
+    Those statuses are `UNRESOLVED`, `UNKNOWN_FORMAT` and `EMPTY_SET`.
 
     Example:
         >>> jbarons.Status(0).message
@@ -23,6 +25,8 @@ class Status(enum.IntEnum):
     UNRESOLVED = 6
     NOT_A_GRADIENT = 7
     UNKNOWN_FORMAT = 8
+    EMPTY_SET = 9
+    STALLED = 10
 
     @property
     def message(self) -> str:
@@ -38,8 +42,8 @@ _MESSAGES = {
     "put back. Make this optimizer the last in its chain, and call init to start elsewhere.",
     Status.STEP_TOO_LARGE: "In some round an undamped Newton step would have left the set and "
     "was cut short, so the paper's guarantees do not hold. Lower eta, or use barons.",
-    Status.NONFINITE_GRADIENT: "The gradient held NaN or inf, and the round was skipped. Check "
-    "the loss and the data.",
+    Status.NONFINITE_GRADIENT: "The gradient held NaN or inf, or under constrain a number whose "
+    "square is inf, and the round was skipped. Check the loss and the data.",
     Status.BAD_HYPERPARAMETER: "A hyperparameter was NaN or out of range, and the round was "
     "skipped. Check the schedule.",
     Status.UNRESOLVED: "In the parameters' dtype, no update could reach a point inside. Use a "
@@ -49,6 +53,10 @@ _MESSAGES = {
     "optimizer, use jbarons.constrain(optimizer, domain).",
     Status.UNKNOWN_FORMAT: "The state has another release's format, and the round was skipped. "
     "Open an older one with jbarons.migrate; for a newer one, install a newer release of jbarons.",
+    Status.EMPTY_SET: "The set was empty, had no interior or held NaN, so its parameters and their "
+    "state were kept as they were. The run goes on once the set is sound: loosen its limits.",
+    Status.STALLED: "The wrapped optimizer's line search found no step, though the gradient is not "
+    "small. Check value_fn against the gradient, or use an optimizer with a learning rate.",
 }
 
 

@@ -46,16 +46,23 @@ def test_a_run_restored_in_a_new_process_continues_bit_for_bit(tmp_path):
     assert (tmp_path / "orbax_end").read_bytes() == expected
 
 
-def test_a_checkpoint_of_format_2_opens_unchanged(tmp_path):
-    stored, blank = fixture("format2"), wrapped()[1]
-    run = flax.from_state_dict(blank, stored)
+def test_a_checkpoint_of_format_2_opens_from_flax_and_from_orbax(tmp_path):
+    stored, (opt, blank) = fixture("format2"), wrapped()
+    sets = SETS | {"adam": SETS["dense"]}
+    run = jbarons.migrate(stored, blank, sets)
     chex.assert_trees_all_equal_shapes_and_dtypes(run, blank)
+    for label, inner in run["state"].inner_states.items():
+        old = stored["state"]["inner_states"][label]["inner_state"]
+        for name in ("point", "inner"):
+            assert_close(getattr(inner.inner_state, name), old[name], atol=0)
+    report = jbarons.diagnostics(stepper(opt)(run, 40)["state"])
+    assert (report.rounds, report.status) == (80, 0)
     with ocp.StandardCheckpointer() as checkpointer:
         checkpointer.save(tmp_path / "orbax", run)
         checkpointer.wait_until_finished()
         plain = checkpointer.restore(tmp_path / "orbax")
-    for source in stored, plain, run:
-        chex.assert_trees_all_equal(jbarons.migrate(source, blank, SETS), run, strict=False)
+    for source in plain, run:
+        chex.assert_trees_all_equal(jbarons.migrate(source, blank, sets), run, strict=False)
 
 
 def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
@@ -116,7 +123,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused():
     box, params = SETS["paper"], jnp.zeros(2)
     paper, adam = jbarons.algorithm1(box, 0.05), optax.adam(0.1)
     for stored, template, words in [
-        (paper_state() | {"format": np.int32(3)}, paper.init(params), "newer release"),
+        (paper_state() | {"format": np.int32(4)}, paper.init(params), "newer release"),
         (paper_state(), paper.init(jnp.zeros(3)), r"holds float32\[2\]"),
         (paper_state(), jbarons.constrain(adam, box).init(params), "another of our optimizers"),
         ({"0": paper_state(), "1": np.ones(2)}, (paper.init(params),), r"no place for stored\['1'"),

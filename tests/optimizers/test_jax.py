@@ -13,10 +13,8 @@ import pytest
 
 import jbarons
 from jbarons._compat import enable_x64
-from jbarons._optimizers import constrain, update
+from jbarons._optimizers import update
 from jbarons._optimizers.barons import learner
-from jbarons._rules.follower import Follower
-from jbarons._solvers.newton.proximal import Method
 from tests.support import play, unit_rows
 
 A = unit_rows(12, 3)
@@ -62,8 +60,7 @@ def test_in_a_box_both_modes_match_finite_differences(make):
     np.testing.assert_allclose(found, [slopes, slopes], atol=1e-5 * np.abs(slopes).max())
 
 
-def test_with_newton_run_to_the_end_derivatives_match_finite_differences(monkeypatch):
-    monkeypatch.setattr(constrain, "Follower", lambda: Follower(Method(True, 1e-11)))
+def test_with_newton_run_to_the_end_derivatives_match_finite_differences():
     for make, name, mode in [
         (lambda d, rate: learner(d, rate, fresh=True, tolerance=1e-11), "polytope", jax.grad),
         (MAKERS["constrain"], "ball", jax.jacfwd),
@@ -89,7 +86,7 @@ def test_derivatives_stay_finite_from_outside_and_through_zero_gradients(make):
 
 
 def test_what_has_no_derivative_raises():
-    start, domain = jnp.zeros(3), SETS["ball"]
+    start, domain = jnp.zeros(3), SETS["polytope"]
 
     def step(opt, gradient):
         return opt.update(gradient + jnp.arange(3), opt.init(start), start)[0].sum()
@@ -111,7 +108,7 @@ def test_without_jit_the_matrices_go_to_the_device_once(monkeypatch):
         return compiled(layout, barriers, *rest)
 
     monkeypatch.setattr(update, "update", spy)
-    opt, params = jbarons.barons(SETS["ball"]), jnp.zeros(3)
+    opt, params = jbarons.barons(SETS["polytope"]), jnp.zeros(3)
     opt.update(params, opt.update(params, opt.init(params), params)[1], params)
     assert all(a is b and isinstance(a, jax.Array) for a, b in zip(*seen, strict=True))
 

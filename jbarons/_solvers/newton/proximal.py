@@ -1,7 +1,7 @@
-"""A round's proximal problem, in three parts so that many sets can share one branch.
+"""A round's proximal problem, in two parts so that an ordinary round has one branch.
 
 `attempt` takes one step and has no branch. `complete` does all that is rare: further steps, a
-refresh, the first round, and the way into a set that has changed. `conclude` gives the result.
+refresh, the first round, and the way into a set that has changed.
 """
 
 from typing import NamedTuple
@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier, Landmark
+from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import reciprocal, select
 from jbarons._numerics.lanes import lazy_cond
 from jbarons._numerics.reductions import largest
-from jbarons._solvers.newton import centering, derivative, separable, sliced
+from jbarons._solvers.newton import centering
 from jbarons._solvers.newton.step import NewtonState, Search, Task, step
 from jbarons._solvers.potential import Potential
 
@@ -32,7 +32,7 @@ class Method(NamedTuple):
 
 
 class SolverState(NamedTuple):
-    """What is kept from round to round: nothing for a box, and never the point itself.
+    """What is kept from round to round: never the point itself.
 
     Attributes:
         signature: The set's, or 0 before the first round.
@@ -65,61 +65,21 @@ class Attempt(NamedTuple):
         return self.lost | ~self.search.centered
 
 
-class Outcome(NamedTuple):
-    """The result of a round.
-
-    Attributes:
-        move: The part of the way to x that the potential accounts for.
-        gap: As in `Search`. It is inf for a box, whose support function is known exactly.
-        rounding: The largest share of a slack that rounding could be; 0 where that sets no limit.
-        changed: Whether the set differs from the last round's. A box never says so.
-        entered: Whether the round only brought the point inside. A box does that on its way.
-    """
-
-    x: jax.Array
-    move: jax.Array
-    gap: jax.Array
-    rounding: jax.Array
-    centered: jax.Array
-    changed: jax.Array
-    entered: jax.Array
-    steps: jax.Array
-    refreshed: jax.Array
-
-
-def init(barrier: Barrier) -> SolverState | None:
+def init(barrier: Barrier) -> SolverState:
     """The state before the first round. It holds nothing that costs anything to compute."""
-    if barrier.separable:
-        return None
     shapes = jax.eval_shape(centering.at_center, barrier)
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     blank = blank._replace(landmark=barrier.central_landmark())
-    return SolverState(_with_x(blank, None), jnp.zeros_like(blank.length))
+    return SolverState(with_x(blank, None), jnp.zeros_like(blank.length))
 
 
-def resume(barrier: Barrier, x: jax.Array) -> SolverState | None:
+def resume(barrier: Barrier, x: jax.Array) -> SolverState:
     """A state that goes on from x, and takes its first landmark there."""
-    if (blank := init(barrier)) is None:
-        return None
     point = barrier.evaluate(x, jnp.asarray(barrier.weights))
     task = Task(barrier, Potential(0 * x, x, reciprocal(barrier.scale)), jnp.ones((), bool))
     newton = centering.refresh(centering.at_center(barrier)._replace(point=point), task)
-    newton = _with_x(centering.at_point(newton, point), None)
-    return select(barrier.blur(x) < 1, SolverState(newton, barrier.signature), blank)
-
-
-def potential_of(
-    barrier: Barrier, weight: jax.Array, linear: jax.Array, quadratic: jax.Array, x: jax.Array
-) -> Potential:
-    """weight·Φ(z) + ⟨linear, z⟩ + ½Σ quadratic·(z − x)², divided by the weight."""
-    quadratic = jnp.mean(quadratic) if barrier.isotropic else quadratic
-    stiffness = derivative.power(quadratic, 0.5) * derivative.power(weight, -0.5)
-    return Potential(linear * derivative.power(weight, -1), x, jnp.broadcast_to(stiffness, x.shape))
-
-
-def landmark_of(state: SolverState | None) -> Landmark | None:
-    """The landmark, if the set has one."""
-    return None if state is None else state.newton.landmark
+    newton = with_x(centering.at_point(newton, point), None)
+    return select(barrier.blur(x) < 1, SolverState(newton, barrier.signature), init(barrier))
 
 
 def attempt(
@@ -127,7 +87,7 @@ def attempt(
 ) -> Attempt:
     """One step from the potential's origin, which is the last round's point."""
     task = _task(barrier, potential, active, method)
-    newton = _with_x(state.newton, task.potential.origin)
+    newton = with_x(state.newton, task.potential.origin)
     fresh = method.fresh or barrier.refresh_cost <= 1
     if fresh:
         newton = select(active, centering.refresh(newton, task), newton)
@@ -151,10 +111,7 @@ def complete(
         potential=potential._replace(stiffness=stiffness), active=active | work.entered
     )
     strength = jnp.where(work.entered, strength, 1)
-    search = work.search
-    if sliced.applies(barrier):
-        search = sliced.leap(search, task, active & ~work.entered & ~search.centered)
-    walk = centering.center(search, task, strength, _ENTRY_ROUNDING)
+    walk = centering.center(work.search, task, strength, _ENTRY_ROUNDING)
     search = walk.search._replace(rounding=walk.rounding)
     return work._replace(search=search, refreshed=work.refreshed | walk.refreshed)
 
@@ -194,44 +151,6 @@ def _roundings(_: jax.Array, context: tuple[Barrier, jax.Array]) -> jax.Array:
     return jax.lax.map(barrier.blur, jnp.stack([start, barrier.center]))
 
 
-def conclude(
-    barrier: Barrier, work: Attempt, potential: Potential, active: jax.Array
-) -> tuple[SolverState, Outcome]:
-    """The new state and point, with the point's derivative."""
-    search, newton, x = work.search, work.search.state, potential.origin
-    entry = Potential(jnp.zeros_like(x), x, newton.stiffness)
-    solved = select(work.entered, entry, potential)
-    new = derivative.minimizer(barrier, solved, newton.point, newton.landmark)
-    origin = derivative.borrow(work.origin, x)
-    new = jnp.where(active | work.entered, new, origin)
-    outcome = Outcome(
-        x=new,
-        move=jnp.where(work.entered, 0, new - origin),
-        gap=jnp.where(work.entered, jnp.inf, search.gap),
-        rounding=jnp.where(work.entered, 0, search.rounding),
-        centered=search.centered | work.entered,
-        changed=work.changed,
-        entered=work.entered,
-        steps=search.steps,
-        refreshed=work.refreshed,
-    )
-    return SolverState(_with_x(newton, None), work.signature), outcome
-
-
-def solve_separable(
-    barrier: Barrier, potential: Potential, active: jax.Array, method: Method
-) -> Outcome:
-    """A box's whole round. A point outside is clipped first."""
-    origin = potential.origin
-    lower, upper = separable.bounds(barrier)
-    origin = jnp.where(origin < lower, lower, jnp.where(origin > upper, upper, origin))
-    exact = method.tolerance is not None
-    move = separable.minimize(barrier, potential._replace(origin=origin), exact)
-    move, zero = jnp.where(active, move, 0), jnp.zeros_like(origin, shape=())
-    yes, no, steps = jnp.ones((), bool), jnp.zeros((), bool), jnp.ones((), jnp.int32)
-    return Outcome(origin + move, move, zero + jnp.inf, zero, yes, no, no, steps, no)
-
-
 def _task(barrier: Barrier, potential: Potential, active: jax.Array, method: Method) -> Task:
     tolerance = method.tolerance
     bound = None if tolerance is None else jnp.asarray(tolerance, potential.tilt.dtype)
@@ -250,5 +169,5 @@ def _way_in(barrier: Barrier, start: jax.Array) -> tuple[Potential, jax.Array]:
     return entry, jnp.maximum((_ENTRY_DEPTH / span) ** 2, jnp.finfo(start.dtype).tiny)
 
 
-def _with_x(state: NewtonState, x: jax.Array | None) -> NewtonState:
+def with_x(state: NewtonState, x: jax.Array | None) -> NewtonState:
     return state._replace(point=state.point._replace(x=x))  # type: ignore[arg-type]

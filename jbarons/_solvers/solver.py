@@ -1,0 +1,158 @@
+"""What a set must supply: the solver of each round's problem on it."""
+
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._numerics.arrays import Data
+from jbarons._solvers.landing import Segments
+from jbarons._solvers.potential import Potential
+
+
+class Outcome(NamedTuple):
+    """The result of a round.
+
+    Attributes:
+        x: The new point, in the solver's dtype.
+        move: The part of the way to x that the potential accounts for.
+        update: Added to the parameters and rounded to their dtype, it gives a point inside.
+        miss: The largest distance of that point from x.
+        gap: At least ⟨potential.pull(x), x − u⟩ for every u in the set, or inf.
+        rounding: The largest share of a slack that rounding could be; 0 where that sets no limit
+            on the barrier's weight.
+        centered: Whether x is close to the potential's minimiser.
+        changed: Whether the solver saw that the set differs from the last round's.
+        entered: Whether the round only brought the point inside.
+    """
+
+    x: jax.Array
+    move: jax.Array
+    update: jax.Array
+    miss: jax.Array
+    gap: jax.Array
+    rounding: jax.Array
+    centered: jax.Array
+    changed: jax.Array
+    entered: jax.Array
+    steps: jax.Array
+    refreshed: jax.Array
+    status: jax.Array
+
+
+class Prices(NamedTuple):
+    """How the least loss changes as each limit rises, with the signs of `linprog`'s marginals.
+
+    Attributes:
+        ineqlin: For each entry of ``b_ub``, or for a ball's radius. At most 0.
+        eqlin: For each entry of ``b_eq``.
+        lower: For each lower bound, shaped like the point. At least 0.
+        upper: For each upper bound. At most 0.
+    """
+
+    ineqlin: jax.Array
+    eqlin: jax.Array
+    lower: jax.Array
+    upper: jax.Array
+
+
+class Solver:
+    """A set's numbers, as a pytree, and the method that minimises a `Potential` on it.
+
+    Attributes:
+        shape: Of the arrays that it takes and gives.
+        center: A point well inside, of that shape.
+        scale: How far each coordinate can range at the centre; 0 if it is fixed.
+        diameter: At least how far each ranges over the set. Both need only broadcast to `shape`.
+        nu: The barrier parameter ν.
+        separable: Whether the coordinates are independent, so that each may have its own weight
+            on the barrier, and move or not.
+        isotropic: Whether it takes only one stiffness for all the coordinates.
+        refresh_cost: A refresh's cost, in steps.
+        wary: Whether some facet is nearly always close, as on large sparse sets.
+        softness: The μ/ρ that `constrain` should use, in squared steps.
+    """
+
+    if TYPE_CHECKING:  # Each may be a field or a property.
+
+        @property
+        def shape(self) -> tuple[int, ...]: ...
+        @property
+        def center(self) -> Data: ...
+        @property
+        def scale(self) -> Data: ...
+        @property
+        def diameter(self) -> Data: ...
+        @property
+        def nu(self) -> Data: ...
+        @property
+        def bounded(self) -> bool: ...
+
+    separable: Any = False
+    isotropic: Any = False
+    refresh_cost: Any = 0.0
+    wary: Any = False
+    softness: Any = 0.1
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def barrier(self) -> Barrier:
+        """The set's barrier, on flat vectors."""
+        raise NotImplementedError
+
+    def resolves(self, segments: Segments) -> bool:
+        """Whether parameters of these dtypes can hold the centre. The set is not traced."""
+        return True
+
+    def init(self) -> Any:
+        """The state before the first round."""
+        return ()
+
+    def resume(self, x: jax.Array) -> Any:
+        """A state that goes on from x."""
+        return self.init()
+
+    def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
+        """The covector, less what is constant on the set."""
+        return covector
+
+    def solve(
+        self,
+        state: Any,
+        potential: Potential,
+        moving: jax.Array,
+        params: jax.Array,
+        segments: Segments,
+    ) -> tuple[Any, Outcome]:
+        """Goes from the potential's origin to its minimiser, or stays unless `moving`.
+
+        An origin that is outside is brought in either way.
+        """
+        raise NotImplementedError
+
+    def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
+        """Terms whose sum is at least ⟨direction, x − u⟩ for every u in the set, if known."""
+        return None
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""
+        raise ValueError("This set has no rows, bounds or radius to put a price on")
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        """b_ub − A_ub·x, or a radius less the norm."""
+        raise ValueError("This set has no rows or radius: judge a point with domain.violation")
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Solver":
+        """The same kind of set with other sides. None leaves a side as it is."""
+        raise ValueError("This set has no sides to replace: call its constructor again")
+
+    def intersect(self, other: "Solver") -> "Solver | None":
+        """The solver of the intersection, if this set knows a closed form for it."""
+        return None
+
+    def resized(self, shape: tuple[int, ...]) -> "Solver":
+        """For a set that fits points of any shape, the one for this shape."""
+        raise NotImplementedError
