@@ -15,8 +15,10 @@ from jbarons._sets.domain import Domain, per_row
 from jbarons._sets.graphs import doubly_stochastic, flows
 from jbarons._sets.intersect import intersect
 from jbarons._sets.l1_ball import l1_ball
+from jbarons._sets.matrices.ball import spectral_ball
+from jbarons._sets.matrices.definite import positive_definite
+from jbarons._sets.matrices.slices import correlation_matrices, spectraplex
 from jbarons._sets.polytope import polytope
-from jbarons._sets.simple import spectraplex
 from jbarons._sets.simplex import simplex
 from jbarons._solvers.status import Status
 
@@ -32,6 +34,7 @@ __all__ = [
     "box",
     "check_barrier",
     "constrain",
+    "correlation_matrices",
     "diagnostics",
     "doubly_stochastic",
     "ellipsoid",
@@ -43,9 +46,11 @@ __all__ = [
     "migrate",
     "per_row",
     "polytope",
+    "positive_definite",
     "prices",
     "second_order_cone",
     "simplex",
+    "spectral_ball",
     "spectraplex",
     "theorem2",
     "theorem3",

@@ -11,6 +11,7 @@ from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
 from jbarons._sets.domain import Domain
 from jbarons._sets.linear import LINEAR_TERMS, linear_part
+from jbarons._sets.matrices.cuts import with_matrices
 from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.system import combine
 
@@ -36,7 +37,7 @@ def intersect(*domains: Domain) -> Domain:
     shape = max((domain.shape for domain in shaped), key=len, default=())
     parts = [_widen(domain, shape) if _is_scalar_box(domain) else domain for domain in domains]
     try:
-        whole = _closed_form(parts, shape) or _general(parts, shape)
+        whole = _closed_form(parts, shape) or with_matrices(parts, shape) or _general(parts, shape)
     except EmptySetError:
         raise EmptySetError(
             f"The intersection of {', '.join(map(repr, domains))} is empty, or has no interior: "

@@ -9,7 +9,7 @@ from scipy import sparse
 from jbarons._sets.domain import Domain
 from jbarons._sets.linear import linear_system
 from jbarons._sets.polytope import polytope
-from jbarons._sets.simple import simplex
+from jbarons._sets.simplex import simplex
 from jbarons._setup.host import EmptySetError
 from jbarons.readers import Market, read_market
 from jbarons.readers._kinds import check_resemblance

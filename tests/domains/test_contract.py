@@ -72,6 +72,17 @@ CASES = {
         lambda: jbarons.spectraplex(3),
         lambda x: [cp.lambda_min((x + x.T) / 2) >= 0, cp.trace(x) == 1, x == x.T],
     ),
+    "spectral_ball": Case(
+        lambda: jbarons.spectral_ball((3, 2), 2), lambda x: [cp.sigma_max(x) <= 2]
+    ),
+    "positive_definite": Case(
+        lambda: jbarons.positive_definite(3, 0.5, 2),
+        lambda x: [cp.sigma_max(x - 1.25 * np.eye(3)) <= 0.75, x == x.T],
+    ),
+    "correlation_matrices": Case(
+        lambda: jbarons.correlation_matrices(3),
+        lambda x: [cp.lambda_min((x + x.T) / 2) >= 0, cp.diag(x) == 1, x == x.T],
+    ),
     "lmi": Case(
         lambda: jbarons.linear_matrix_inequality(np.eye(3), PENCIL),
         lambda x: [cp.lambda_min(pencil(x)) >= 0],
@@ -148,7 +159,9 @@ def test_noisy_gradients_take_about_one_step_a_round(name):
     domain = domain_of(name)
     gradients = drifting(ROUNDS, domain.center.size).reshape(ROUNDS, *domain.shape)
     state = follow(domain, domain.center, jnp.asarray(gradients), learning_rate=1.0)[1]
-    assert jbarons.diagnostics(state).newton_steps < 1.1 * ROUNDS
+    # A unit diagonal takes one decomposition at the old multipliers, and one at the new.
+    steps = 2 if name == "correlation_matrices" else 1
+    assert jbarons.diagnostics(state).newton_steps < 1.1 * steps * ROUNDS
 
 
 @every_domain

@@ -1,0 +1,161 @@
+"""The matrices of bounded spectral norm.
+
+The barrier's answer keeps Y's singular vectors. It leaves a singular value far below the radius
+alone, and stops one beyond it just short, over a width that is the root of the barrier's weight.
+`cap_norm` has the same shape, and needs no decomposition.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._numerics.arrays import Data, dot, namespace, pytree, static
+from jbarons._sets.domain import Domain
+from jbarons._sets.matrices import functions
+from jbarons._sets.matrices.barrier import Entrywise, SpectralNorm, flat_barrier
+from jbarons._sets.matrices.functions import gram, length, loop, unit_of
+from jbarons._sets.matrices.solver import Answer, MatrixSolver, plain
+from jbarons._setup import host
+from jbarons._solvers.solver import Prices
+
+_WIDTH = 16.0  # Times the weight's root. A singular value at the radius then moves as far as Φ's.
+_MAX_WIDTH = 0.5  # Singular values under 0.7 of the radius are the quadratic term's business.
+_LONGEST = 8.0  # In radii. Rounding errors grow with the square of Y's norm.
+_MAX_CUTS = 8  # Each cut at least halves the step, and the first nearly always suffices.
+
+
+@pytree
+class SpectralBall(MatrixSolver):
+    """‖X‖₂ < radius."""
+
+    radius: Data
+    shape: tuple[int, ...] = static()
+
+    bounded = True
+    hermitian = False
+
+    @property
+    def nu(self) -> Data:
+        return min(self.sides)
+
+    @property
+    def center(self) -> Data:
+        return namespace(self).broadcast_to(0 * self.radius, self.shape)
+
+    @property
+    def scale(self) -> Data:
+        return self.radius / 2**0.5
+
+    @property
+    def diameter(self) -> Data:
+        return 2 * self.radius
+
+    @property
+    def depth(self) -> Data:
+        return self.radius
+
+    @property
+    def limits(self) -> tuple[Data, Data]:
+        return -self.radius, self.radius
+
+    def numbers(self) -> jax.Array:
+        return jnp.reshape(self.radius, 1)
+
+    def barrier(self) -> Barrier:
+        return flat_barrier(self, (SpectralNorm(self.radius, self.sides),), Entrywise())
+
+    def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
+        return z - share * z
+
+    def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
+        # Φ's own curvature at the centre joins the quadratic term, which may be 0.
+        x, inside = old.z / self.radius, old.room > 0
+        weight = jnp.where(inside, 1 / (curvature * self.radius**2 + 2), 0)
+        step = jnp.where(inside, -(weight * self.radius) * tilt - 2 * weight * x, x)
+        return self._cap(jnp.where(inside, x, 0), step, weight)
+
+    def _cap(self, x: jax.Array, step: jax.Array, weight: jax.Array) -> Answer:
+        """The answer to x + step, in radii. Too long a step is cut, as by more stiffness."""
+        share, blank = (
+            jnp.minimum(1, _LONGEST / unit_of(step)),
+            jnp.zeros((min(x.shape),) * 2, x.dtype),
+        )
+        start = share, blank, blank, jnp.zeros_like(share), jnp.zeros((), jnp.int32)
+        share, g, square, top, products = loop(_unfit, _fit, _MAX_CUTS, start, (x, step))
+        y, weight, top = x + share * step, share * weight, top * (1 + functions.rounding(x))
+        root = jnp.sqrt(weight + jnp.finfo(x.dtype).tiny)
+        size = jnp.maximum(top, 1)
+        # No singular value of the barrier's own answer comes closer than this.
+        room = weight / (jnp.sqrt(size) - 1 + root + 2 * weight)
+        error = functions.rounding(x) * size
+        level = 1 - room - 2 * error
+        width = jnp.clip(_WIDTH * root, functions.least_width(x) * size, _MAX_WIDTH)
+        z, touched, count = functions.cap_norm(
+            y / level, g / level**2, square / level**4, top / level**2, width
+        )
+        z, room = jnp.where(touched, level * z, y), jnp.maximum(room, 1 - top**0.5) + error
+        return plain(self.radius * z, self.radius * (room - error / 2), products + count)
+
+    def least(self, cost: jax.Array) -> jax.Array:
+        """At most the least ⟨cost, X⟩ over the set."""
+        return -self.radius * functions.nuclear_bound(cost)
+
+    def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array:
+        return jnp.sum(direction * x) - self.least(direction.reshape(self.sides))
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return self.radius - jnp.linalg.svd(x.reshape(self.sides), compute_uv=False)[:1]
+
+    def limit_prices(self, x: jax.Array, slope: jax.Array) -> jax.Array:
+        """The loss's change with the radius: where the norm binds, the optimum scales with it."""
+        return jnp.minimum(jnp.sum(slope * x) / self.radius, 0).reshape(1)
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "SpectralBall":
+        if b_eq is not None or bounds is not None:
+            raise ValueError("A spectral ball has one row, its norm: pass only b_ub=[radius]")
+        side = self.radius if b_ub is None else host.traceable(b_ub, "b_ub").squeeze()
+        return SpectralBall(host.traceable_radius(side, "b_ub"), self.shape)
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        zeros = jnp.zeros_like(x)
+        return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
+
+
+def _unfit(carry: tuple, context: tuple) -> jax.Array:
+    return (carry[3] > _LONGEST**2) | (carry[4] == 0)
+
+
+def _fit(carry: tuple, context: tuple) -> tuple:
+    """A share of the step; the Gram matrix there, its square, and a bound on its norm."""
+    (share, _, _, top, products), (x, step) = carry, context
+    share *= jax.lax.rsqrt(jnp.maximum(4 * top / _LONGEST**2, 1))
+    g = gram(x + share * step)
+    square = dot(g, g)
+    return share, g, square, jnp.sqrt(length(square)), products + 2
+
+
+def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:
+    """The matrices whose largest singular value is below `radius`, by matrix products alone.
+
+    A round takes time of the order of m·n·min(m, n), and the state has a few numbers an entry.
+
+    Args:
+        shape: A point's shape. With more than two axes, the last is the columns. So for a
+            convolution the bound is on the reshaped kernel, not on the layer's own norm.
+        radius: A positive number, which may be traced.
+
+    Example:
+        >>> domain = jbarons.spectral_ball((2, 2))
+        >>> domain.contains([[[0.9, 0], [0, 0.9]], [[0.6, 0.6], [0.6, 0.6]]]).tolist()
+        [True, False]
+    """
+    if not isinstance(shape, tuple | list) or len(shape) < 2:
+        raise ValueError(
+            f"shape must have two or more axes, got {shape!r}: for vectors, use jbarons.ball"
+        )
+    shape = host.point_shape(shape)
+    radius = host.traceable_radius(radius)
+    return Domain(SpectralBall(radius, shape), shape, math.prod(shape), "spectral_ball")

@@ -1,0 +1,193 @@
+"""The matrix sets as flat barriers, for `contains`, `algorithm1` and small intersections."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import sparse
+
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Equalities, Factor, Form, Site
+from jbarons._barriers.log_det import LogDet
+from jbarons._barriers.term import Root, Term
+from jbarons._numerics.arrays import Data, dot, namespace, pytree, static
+from jbarons._setup.host import MAX_DENSE_VARIABLES, check_entries
+from jbarons._solvers.solver import Solver
+
+
+@pytree
+class SpectralNorm(Term):
+    """−log det(I − XᵀX/radius²), for x read as a matrix of this shape."""
+
+    radius: Data
+    shape: tuple[int, int] = static()
+
+    @property
+    def nu(self) -> Data:
+        return min(self.shape)
+
+    def inner_point(self, size: int) -> Data:
+        return np.zeros(size)
+
+    def _matrix(self, x: jax.Array) -> jax.Array:
+        return x.reshape(self.shape) / self.radius
+
+    def value(self, x: jax.Array, weights: Any) -> jax.Array:
+        # A determinant has derivatives where singular values repeat, as they do at the centre.
+        matrix = self._matrix(x) if self.shape[0] <= self.shape[1] else self._matrix(x).T
+        room = jnp.eye(len(matrix), dtype=x.dtype) - dot(matrix, matrix.T)
+        return -2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(room))))
+
+    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
+        left, values, right = jnp.linalg.svd(self._matrix(x), full_matrices=False)
+        slopes = 2 * values / ((1 - values) * (1 + values) * self.radius)
+        return dot(left * slopes, right).ravel()
+
+    def root(self, x: jax.Array, weights: Any) -> Root:
+        # The barrier is −log det of [[I, X], [Xᵀ, I]], whose Hessian has a root as LogDet's does.
+        (m, n), matrix = self.shape, self._matrix(x)
+        check_entries((m + n) ** 2 * m * n, f"A Hessian over all entries of a {m}×{n} matrix")
+        block = jnp.block([[jnp.eye(m, dtype=x.dtype), matrix], [matrix.T, jnp.eye(n)]])
+        values, vectors = jnp.linalg.eigh(block.astype(x.dtype))
+        whitener = vectors * jax.lax.rsqrt(values)
+        half = whitener[:m].T[:, None, :, None] * whitener[m:].T[None, :, None, :]
+        return Root(rows=(half + half.swapaxes(0, 1)).reshape(-1, m * n) / self.radius)
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return self.radius - jnp.linalg.svd(x.reshape(self.shape), compute_uv=False)
+
+    def margin(self, error: jax.Array) -> jax.Array:
+        return LogDet(1).margin(error)
+
+
+@pytree
+class Eigenvalues(Term):
+    """−log det(sign·(X − level·I)): a lower bound on the eigenvalues, or an upper for sign −1."""
+
+    level: Data
+    n: int = static()
+    sign: int = static()
+
+    @property
+    def nu(self) -> Data:
+        return self.n
+
+    def inner_point(self, size: int) -> Data:
+        return (self.level + self.sign * max(1, abs(self.level))) * np.eye(self.n).ravel()
+
+    def _image(self, x: jax.Array) -> jax.Array:
+        return self.sign * (x - self.level * jnp.eye(self.n, dtype=x.dtype).ravel())
+
+    def value(self, x: jax.Array, weights: Any) -> jax.Array:
+        factor = jnp.linalg.cholesky(LogDet(self.n).matrix(self._image(x)))
+        return -2 * jnp.sum(jnp.log(jnp.diag(factor)))
+
+    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
+        return self.sign * LogDet(self.n).gradient(self._image(x), weights)
+
+    def root(self, x: jax.Array, weights: Any) -> Root:
+        return LogDet(self.n).root(self._image(x), weights)
+
+    def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
+        return LogDet(self.n).gram(self._image(x), weights, basis)
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return LogDet(self.n).slack(self._image(x))
+
+    def margin(self, error: jax.Array) -> jax.Array:
+        own = jnp.finfo(error.dtype).eps * jnp.abs(self.level)
+        return LogDet(self.n).margin(jnp.append(error, own))
+
+    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return LogDet(self.n).longest_step(self._image(x), self.sign * direction)
+
+
+@pytree
+class Entrywise(Form):
+    """A Hessian over all entries, factored anew each time.
+
+    Attributes:
+        n: The side of a symmetric matrix, or 0 for one that need not be.
+        unit_diagonal: Whether the diagonal is fixed at 1.
+        equalities: Further equalities, whose `inverse` keeps the two above.
+    """
+
+    n: int = static(default=0)
+    unit_diagonal: bool = static(default=False)
+    equalities: Equalities | None = None
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        if site.x.size > MAX_DENSE_VARIABLES:
+            raise ValueError(
+                f"This method factors a Hessian over all {site.x.size} entries of the matrix, "
+                f"and the size limit is {MAX_DENSE_VARIABLES}: use barons or constrain"
+            )
+        identity = jnp.eye(site.x.size, dtype=site.x.dtype)
+        along = jax.vmap(self.tangent)(identity)
+        roots = [site.stiffness * identity]
+        for term in site.terms:
+            diagonal, rows = term.root(site.x, site.weights)
+            roots += [] if diagonal is None else [diagonal * identity]
+            roots += [] if rows is None else [rows]
+        root = dot(jnp.concatenate(roots), along)
+        across = jnp.max(jnp.abs(root)) + 1 / jnp.max(site.scale)
+        triangle = jnp.linalg.qr(jnp.concatenate([root, across * (identity - along)]), mode="r")
+        return (dot(along, jax.scipy.linalg.solve_triangular(triangle, identity)),)
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        return dot(covector, factor[0])
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        return dot(factor[0], whitened)
+
+    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
+        if self.equalities is not None:
+            rows = self.equalities
+            x = self._shaped(x)
+            x -= dot(dot(rows.matrix, x) - rows.target, rows.inverse)
+        return self._shaped(x)
+
+    def _shaped(self, x: jax.Array) -> jax.Array:
+        if not self.n:
+            return x
+        matrix = LogDet(self.n).matrix(x)
+        return jnp.where(jnp.eye(self.n, dtype=bool) & self.unit_diagonal, 1, matrix).ravel()
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        return self._sides(x, -1, lambda a: a)
+
+    def magnitude(self, size: jax.Array) -> jax.Array:
+        return self._sides(size, 1, jnp.abs)
+
+    def _sides(self, x: jax.Array, sign: int, read: Any) -> jax.Array:
+        """Each equality's left side, plus `sign` times its right."""
+        parts = [jnp.zeros(0, x.dtype)]
+        if self.n:
+            square = x.reshape(self.n, self.n)
+            parts += [(square + sign * square.T).ravel()]
+            parts += [jnp.diag(square) + sign] if self.unit_diagonal else []
+        if self.equalities is not None:
+            parts += [dot(read(self.equalities.matrix), x) + sign * read(self.equalities.target)]
+        return jnp.concatenate(parts)
+
+    def equations(self, size: int) -> tuple[Any, np.ndarray]:
+        n, identity = self.n, sparse.eye_array(size, format="csr")
+        i, j = np.triu_indices(n, 1)
+        rows, sides = [identity[i * n + j] - identity[j * n + i]], [np.zeros(len(i))]
+        if self.unit_diagonal:
+            rows, sides = [*rows, identity[np.arange(n) * (n + 1)]], [*sides, np.ones(n)]
+        if self.equalities is not None:
+            rows.append(sparse.csr_array(self.equalities.matrix))
+            sides.append(self.equalities.target)
+        return sparse.vstack(rows, format="csr"), np.concatenate(sides)
+
+
+def flat_barrier(solver: Solver, terms: tuple[Term, ...], form: Form) -> Barrier:
+    """The barrier of these terms, with the solver's geometry."""
+    xp, center = namespace(solver), solver.center
+    # Rounding errors add up along a row, so each entry may have only its share.
+    sizes = solver.scale, solver.scale / max(solver.shape) ** 0.5, solver.diameter
+    scale, grain, span = (xp.broadcast_to(size, (solver.size,)) for size in sizes)
+    weights, nu = xp.ones(1, center.dtype), xp.asarray(solver.nu, center.dtype)[()]
+    return Barrier(terms, form, center.reshape(-1), scale, grain, span, weights, nu, solver.bounded)

@@ -1,0 +1,200 @@
+"""What the matrix sets' solvers share: coming inside, staying put, and landing the update."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import Data, namespace, select
+from jbarons._sets.matrices.functions import length, loop, norm_bound
+from jbarons._solvers.landing import Segments, apply
+from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Outcome, Solver
+from jbarons._solvers.status import Status, status_if
+
+_LONGEST = 16.0  # A step, in sizes of the point for each eigenvalue. It costs about two digits.
+_MAX_LANDINGS = 8  # Tries at an update whose rounding keeps it inside. bfloat16 takes two.
+
+
+class Answer(NamedTuple):
+    """A point, and how it was found.
+
+    Attributes:
+        z: The point, as a matrix.
+        room: A lower bound on its distance from the spectrum's limits, in the spectral norm.
+        multipliers: Those of the linear rows, if there are any.
+        weight: The barrier's weight beside a quadratic term of 1, which is the multipliers' unit.
+        settled: Whether they were found.
+        steps: The decompositions that it took.
+        products: The matrix products that it took, if it needed no decomposition.
+    """
+
+    z: jax.Array
+    room: jax.Array
+    multipliers: jax.Array
+    weight: jax.Array
+    settled: jax.Array
+    steps: jax.Array
+    products: jax.Array
+
+
+class MatrixState(NamedTuple):
+    """Unless `room` is 0, the point has that much in the set that has these `numbers`."""
+
+    numbers: jax.Array
+    room: jax.Array
+    multipliers: jax.Array
+    weight: jax.Array
+    products: jax.Array
+
+
+class MatrixSolver(Solver):
+    """A solver whose answer is a function of the spectrum of Y = origin − tilt/stiffness²."""
+
+    isotropic = True
+    multiplier_count: Any = 0
+
+    @property
+    def sides(self) -> tuple[int, int]:
+        """A point's shape as a matrix, whose columns are its last axis."""
+        return math.prod(self.shape[:-1]), self.shape[-1]
+
+    @property
+    def depth(self) -> Data:
+        """The centre's distance from the spectrum's limits. It is positive if the set is sound."""
+        raise NotImplementedError
+
+    def numbers(self) -> jax.Array:
+        """A vector that changes if the set does."""
+        raise NotImplementedError
+
+    def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
+        """The round's point from the old one, where `curvature` is the stiffness squared.
+
+        If the old one has no room it may be anywhere. The answer is then a point inside near it:
+        itself, to rounding, if it is well inside.
+        """
+        raise NotImplementedError
+
+    def inward(self, z: jax.Array, room: jax.Array, gain: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """z moved so as to have about `gain` more room, and the room that it then has."""
+        share = jnp.minimum(gain / self.depth, 1)
+        return self.toward_center(z, share), room + share * (self.depth - room)
+
+    def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
+        """The point this share of the way from z to the centre."""
+        raise NotImplementedError
+
+    def keeps_rows(self, point: jax.Array) -> jax.Array:
+        """Whether the point is surely inside any linear inequalities."""
+        return jnp.array(True)
+
+    def gap(self, potential: Potential, answer: Answer) -> jax.Array:
+        """`Outcome.gap`, which a set that has `reach` does not need."""
+        return jnp.full_like(answer.room, jnp.inf)
+
+    def init(self) -> MatrixState:
+        numbers = jnp.zeros_like(self.numbers())
+        zero, multipliers = numbers[0], jnp.zeros_like(numbers, shape=self.multiplier_count)
+        return MatrixState(numbers, zero, multipliers, zero + 1, zero.astype(jnp.int32))
+
+    def solve(
+        self,
+        state: MatrixState,
+        potential: Potential,
+        moving: jax.Array,
+        params: jax.Array,
+        segments: Segments,
+    ) -> tuple[MatrixState, Outcome]:
+        numbers, origin = jax.lax.stop_gradient(self.numbers()), potential.origin
+        sound = (self.depth > 0) & jnp.all(jnp.isfinite(numbers))
+        changed = (state.room > 0) & jnp.any(numbers != state.numbers)
+        zero = jnp.zeros((), jnp.int32)
+        room = jnp.where(changed, 0, state.room)
+        kept = state.multipliers, state.weight, zero == 0, zero, zero
+        still = Answer(origin.reshape(self.sides), room, *kept)
+        tilt = jnp.where(moving, potential.tilt, 0).reshape(self.sides)
+        curvature = jnp.where(moving, jnp.max(potential.stiffness) ** 2, 1)
+        start = still, jnp.zeros_like(still.z), sound & (moving | (room == 0))
+        found, move, _ = loop(_due, _pass, 2, start, (self, tilt, curvature, moving))
+
+        update, miss, landed = _land(*jax.lax.stop_gradient((self, found, params)), segments)
+        x, good = found.z.reshape(origin.shape), sound & (found.room > 0)
+        status = jnp.maximum(
+            status_if(~found.settled, Status.NOT_CENTERED),
+            status_if(~(landed & good), Status.UNRESOLVED),
+        )
+        outcome = Outcome(
+            x=jnp.where(good, x, origin),
+            move=jnp.where(good, move.reshape(origin.shape), 0),
+            update=jnp.where(good, update, 0),
+            miss=jnp.where(good, miss, jnp.max(jnp.abs(params - origin))),
+            gap=self.gap(*jax.lax.stop_gradient((potential, found))),
+            rounding=jnp.zeros_like(miss),
+            centered=found.settled,
+            changed=changed & sound,
+            entered=jnp.array(False),  # The way in is no part of the move.
+            steps=jnp.maximum(found.steps, jnp.asarray(moving, jnp.int32)),
+            refreshed=found.steps > 0,
+            status=jnp.where(sound, status, int(Status.EMPTY_SET)),
+        )
+        new = MatrixState(numbers, found.room, found.multipliers, found.weight, found.products)
+        return jax.lax.stop_gradient(select(good, new, state)), outcome
+
+
+def _due(carry: tuple, context: tuple) -> jax.Array:
+    return carry[2]
+
+
+def _pass(carry: tuple, context: tuple) -> tuple:
+    """One pass brings a point inside, and one moves it. They share their compiled code."""
+    old, (solver, tilt, curvature, moving) = carry[0], context
+    new, entering = solver.answer(old, tilt, curvature), old.room == 0
+    return new, jnp.where(entering, 0, new.z - old.z), entering & moving & (new.room > 0)
+
+
+def _land(solver: MatrixSolver, found: Answer, params: jax.Array, segments: Segments) -> tuple:
+    """The update, moved inward until the norm of its rounding error is less than the room."""
+
+    def attempt(aim: jax.Array, room: jax.Array, norm: Callable) -> tuple:
+        update, point = apply(params, aim.reshape(params.shape), segments)
+        point = point.reshape(aim.shape)
+        size, miss = norm(point - aim), jnp.max(jnp.abs(point - found.z))
+        return update, miss, solver.keeps_rows(point) & (size < room), size
+
+    def again(carry: tuple) -> tuple:
+        *landing, size = attempt(*solver.inward(found.z, found.room, carry[3]), norm_bound)
+        return *landing, jnp.maximum(2 * carry[3], 1.25 * size), carry[4] + 1
+
+    *landing, size = attempt(found.z, found.room, length)
+    start = *landing, jnp.zeros_like(size), jnp.zeros_like(size)
+    return while_loop(lambda c: ~c[2] & (c[4] < _MAX_LANDINGS), again, start)[:3]
+
+
+def plain(z: jax.Array, room: jax.Array, products: jax.Array) -> Answer:
+    """The answer of a set without rows."""
+    none = jnp.zeros_like(products)
+    return Answer(
+        z, room, jnp.zeros_like(room, shape=0), jnp.ones_like(room), none == 0, none, products
+    )
+
+
+def shortened(curvature: Any, pull: jax.Array, x: jax.Array, diameter: Data) -> jax.Array:
+    """1/curvature, or less if the step to Y would be so long that its rounding hid the point x.
+
+    The step is then that of a stiffer potential, with the same fixed point.
+    """
+    weight = 1 / jnp.maximum(curvature, jnp.finfo(x.dtype).max ** -0.5)
+    size = jnp.minimum(diameter, length(x) + jnp.sqrt(weight + jnp.finfo(x.dtype).tiny))
+    most, pulled = _LONGEST * min(x.shape) ** 0.5 * size, length(pull)
+    long = weight * pulled > most
+    return jnp.where(long, most / jnp.where(long, pulled, 1), weight)
+
+
+def identity(n: int, multiple: Data) -> Data:
+    """multiple·I, on the host unless the number is traced."""
+    xp = namespace(multiple)
+    return xp.asarray(multiple)[..., None, None] * xp.eye(n, dtype=multiple.dtype)
