@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 
 import daqp
 import numpy as np
-import osqp
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from jbarons._setup.system import LinearSystem
+from jbarons.baselines._osqp import TOLERANCE, WarmOSQP
+
+STRIDE = 5
 _DAQP_EQUALITY = 5
 _DAQP_INFINITY = 1e30
 
@@ -37,7 +40,9 @@ class Run(NamedTuple):
         losses: Each round's ⟨gradient, point⟩. Shape (T,).
         seconds: The time of all rounds together.
         setup_seconds: The time to set the solver up.
-        failures: Rounds on which the solver gave no answer, and the point stayed.
+        failures: Rounds on which the solver stopped short. The point is then its last iterate, or
+            stays if it has none.
+        clock: The seconds at the end of each round. Shape (T,).
     """
 
     iterates: np.ndarray
@@ -45,6 +50,7 @@ class Run(NamedTuple):
     seconds: float
     setup_seconds: float
     failures: int
+    clock: np.ndarray
 
 
 Projection = Callable[[np.ndarray], np.ndarray | None]
@@ -71,16 +77,33 @@ def osqp_ogd(
     gradients: ArrayLike,
     learning_rate: ArrayLike,
     start: ArrayLike,
-    tolerance: float = 1e-4,
+    tolerance: float = TOLERANCE,
     limit: float = np.inf,
 ) -> Run:
-    """As `daqp_ogd`, with OSQP's ADMM. Its points may be outside by about `tolerance`.
+    """As `daqp_ogd`, with the OSQP of `jbarons.baselines.projected_ogd`. Its points break rows.
 
-    The run ends early once it has taken `limit` seconds, and five rounds.
+    The run ends early, at a multiple of `STRIDE` rounds, once it has taken `limit` seconds.
     """
-    return _descend(
-        lambda size: _osqp(constraints, size, tolerance), gradients, learning_rate, start, limit
-    )
+    unsolved: list[bool] = []
+
+    def set_up(size: int) -> Projection:
+        rows, low, high = _ranged(constraints, size)
+        rows, equal = rows[size:], (low == high)[size:]
+        sides = rows[~equal], high[size:][~equal], rows[equal], high[size:][equal]
+        solver = WarmOSQP(LinearSystem(*sides, low[:size], high[:size]), tolerance)
+        solver.solver.warm_start(x=np.array(start, np.float64))
+        feasible = _feasibility_test(constraints, size)
+
+        def project(linear: np.ndarray) -> np.ndarray | None:
+            if feasible(-linear):
+                return -linear
+            result, solved = solver.project(-linear)
+            unsolved.append(not solved)
+            return None if np.isnan(result.x[0]) else result.x
+
+        return project
+
+    return _descend(set_up, gradients, learning_rate, start, limit)._replace(failures=sum(unsolved))
 
 
 def _descend(
@@ -93,6 +116,7 @@ def _descend(
     gradients, x = np.asarray(gradients, np.float64), np.array(start, np.float64)
     steps = np.reshape(learning_rate, (-1, 1)) * gradients
     iterates, failures = np.zeros_like(gradients), 0
+    clock = []
     began = time.perf_counter()
     project = set_up(x.size)
     ready = time.perf_counter()
@@ -103,11 +127,12 @@ def _descend(
             failures += 1
         else:
             x = projected
-        if t >= 4 and time.perf_counter() - ready > limit:
+        clock.append(time.perf_counter() - ready)
+        if clock[-1] > limit and (t + 1) % STRIDE == 0:
             gradients, iterates = gradients[: t + 1], iterates[: t + 1]
             break
-    seconds = time.perf_counter() - ready
-    return Run(iterates, np.sum(gradients * iterates, axis=1), seconds, ready - began, failures)
+    losses = np.sum(gradients * iterates, axis=1)
+    return Run(iterates, losses, clock[-1], ready - began, failures, np.array(clock))
 
 
 def _ranged(constraints: Constraints, size: int) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
@@ -163,38 +188,5 @@ def daqp_projection(constraints: Constraints, size: int) -> Projection:
         # The test pays only in the interior. Any one entry hints at whether the point is there.
         hopeful = x[0] == -linear[0]
         return x if status > 0 else None
-
-    return project
-
-
-def _osqp(constraints: Constraints, size: int, tolerance: float) -> Projection:
-    rows, low, high = _ranged(constraints, size)
-    kept = np.isfinite(low) | np.isfinite(high)
-    solver = osqp.OSQP()
-    solver.setup(
-        sparse.csc_matrix(sparse.eye_array(size)),
-        np.zeros(size),
-        sparse.csc_matrix(rows[kept]),
-        low[kept],
-        high[kept],
-        eps_abs=tolerance,
-        eps_rel=tolerance,
-        check_termination=5,
-        adaptive_rho_interval=25,
-        adaptive_rho_tolerance=2,
-        check_dualgap=False,
-        warm_starting=True,
-        polishing=False,
-        verbose=False,
-    )
-
-    feasible = _feasibility_test(constraints, size)
-
-    def project(linear: np.ndarray) -> np.ndarray | None:
-        if feasible(-linear):
-            return -linear
-        solver.update(q=linear)
-        result = solver.solve(raise_error=False)
-        return result.x if result.info.status.startswith("solved") else None
 
     return project

@@ -21,6 +21,10 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "stochastic": experiments.stochastic_linear,
     "adversarial": experiments.adversarial_linear,
     "switching": experiments.switching_linear,
+    "drifting": experiments.drifting_linear,
+    "heavy-tailed": experiments.heavy_tailed_linear,
+    "adaptive": experiments.adaptive_linear,
+    "moving-target": experiments.moving_target,
     "least-squares": experiments.least_squares,
     "least-squares-outside": functools.partial(experiments.least_squares, optimum="outside"),
     "logistic": experiments.logistic,
@@ -29,7 +33,8 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "log-loss-simplex": functools.partial(experiments.log_loss, weights="simplex"),
     "routing": experiments.routing,
 }
-_OPTIONS = ("dim", "rows", "stretch", "barrier", "noise", "period", "within")
+_OPTIONS = ("dim", "rows", "stretch", "barrier", "noise", "period", "drift", "tail", "within")
+_WINDOWS = {"switching": 1, "drifting": 10, "moving-target": 10}  # In a period.
 _ROAD_OPTIONS = ("network", "source", "sink")
 
 
@@ -47,6 +52,14 @@ def choose(args: argparse.Namespace, begun: str = "") -> tuple[Problem, list[str
     name = args.problem or ("routing" if args.network else "stochastic")
     _check_options(BUILT_IN[name], options, f"--problem {name}")
     return _on_roads(**options) if name == "routing" else (BUILT_IN[name](**options), [])
+
+
+def natural_window(args: argparse.Namespace) -> int | None:
+    """For a problem whose optimum moves, the rounds over which it stays about where it is."""
+    if args.problem not in _WINDOWS:
+        return None
+    period = args.period or inspect.signature(BUILT_IN[args.problem]).parameters["period"].default
+    return max(1, period // _WINDOWS[args.problem])
 
 
 def _check_options(make: Callable, options: dict[str, Any], choice: str) -> None:

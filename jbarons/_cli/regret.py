@@ -30,14 +30,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print one JSON object instead of the table")
     add("--float64", action="store_true", help="play in float64, which a very thin set needs")
     add("--quiet", action="store_true", help="show no progress")
+    text = "give up on a tuned rival after this many seconds (default: 120, or none with --rounds)"
+    add("--time-limit", metavar="S", type=_positive, help=text)
+
+    add = parser.add_argument_group("what is measured").add_argument
+    text = "add dynamic regret, against a point that moves every N rounds, and the worst interval's"
+    add("--window", metavar="N", type=_count, help=text)
+    text = "the number of points on a curve, or a list of their rounds (default: 20)"
+    add("--checkpoints", metavar="N[,M]", type=_counts, help=text)
+    add("--loglog", action="store_true", help="draw the plot on logarithmic axes")
 
     add = parser.add_argument_group("the problem").add_argument
     add("--dim", metavar="N", type=_count, help="the number of variables")
     add("--rows", metavar="N", type=_count, help="a random polytope's facets (default: 5 × dim)")
     add("--stretch", metavar="X", type=float, help="stretch it this many times along one axis")
     add("--barrier", choices=["log", "lee_sidford"], help="a polytope's barrier (default: log)")
-    add("--noise", metavar="X", type=float, help="the noise of --polytope or of least squares")
-    add("--period", metavar="N", type=_count, help="the rounds between switches (default: 1000)")
+    add("--noise", metavar="X", type=float, help="the noise of --polytope or of a quadratic loss")
+    add("--period", metavar="N", type=_count, help="the rounds between switches, or of one turn")
+    add("--drift", metavar="X", type=float, help="the mean gradient's length, beside noise of 1")
+    add("--tail", metavar="X", type=float, help="the heavy tail's exponent (default: 1.5)")
     add("--within", metavar="R", type=_positive, help="keep the variables of --polytope within ±R")
     add("--network", metavar="FILE", type=Path, help="a TNTP file of links to route on")
     add("--source", metavar="NODE", type=_count, help="where the route starts (default: 1)")
@@ -48,7 +59,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ).add_argument
     text = f"a factor on the step size of {', '.join(SELF_TUNING)} (default: 1)"
     add("--learning-rate", metavar="X,Y", type=_rates, help=text)
-    text = "the share of its past that barons drops on each round (default: 0)"
+    text = "the share of its past that barons drops on each round (default: it chooses)"
     add("--forgetting", metavar="X,Y", type=_shares, help=text)
 
     add = parser.add_argument_group("devices and hosts").add_argument
@@ -84,6 +95,8 @@ def _check(args: argparse.Namespace, names: Sequence[str]) -> None:
         raise ValueError(f"--learning-rate is for {', '.join(SELF_TUNING)}; the others are tuned")
     if args.forgetting and not {"all", "barons"} & set(names):
         raise ValueError("--forgetting is for barons; add it to --algorithms")
+    if args.out is None and (args.loglog or args.checkpoints):
+        raise ValueError("--loglog and --checkpoints shape the curves that --out keeps; add --out")
     cluster = (args.coordinator, args.processes, args.process)
     if None in cluster and any(part is not None for part in cluster):
         raise ValueError("--coordinator, --processes and --process go together; give all three")
@@ -101,6 +114,10 @@ def _count(text: str) -> int:
     if not (value.is_integer() and 1 <= value <= 2e9):
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 to 2e9, got {text!r}")
     return int(value)
+
+
+def _counts(text: str) -> int | list[int]:
+    return [_count(word) for word in text.split(",")] if "," in text else _count(text)
 
 
 def _positive(text: str) -> float:

@@ -7,7 +7,9 @@ from jbarons._cli.table import Summary
 
 def doubts(summaries: Mapping[str, Summary]) -> list[str]:
     """A sentence if any regret is not large beside the comparator's gap."""
-    loose = {name: row["comparator_gap"] for name, row in summaries.items() if not row["certified"]}
+    loose = {
+        name: row["comparator_gap"] for name, row in summaries.items() if row["certified"] is False
+    }
     if not loose:
         return []
     gap = max(loose.values())
@@ -25,5 +27,25 @@ def schedules(summaries: Mapping[str, Summary]) -> list[str]:
         f"The step size of {name} {words[row['hyperparameters']['decay']]}: the best of "
         f"{len(row['tuning'])} schedules, tried for {row['tuning'][0]['rounds']} rounds."
         for name, row in summaries.items()
-        if "decay" in row["hyperparameters"]
+        if "decay" in row["hyperparameters"] and row["tuning"]
+    ]
+
+
+def failures(summaries: Mapping[str, Summary]) -> list[str]:
+    """A sentence for each rival whose solver failed on some rounds."""
+    return [
+        f"{name} failed on {share:.3g}% of rounds: its solver stopped short of its tolerance, or "
+        "it skipped the round."
+        for name, row in summaries.items()
+        if (share := 100 * (row["failure_fraction"] or 0))
+    ]
+
+
+def timeouts(summaries: Mapping[str, Summary], rounds: int) -> list[str]:
+    """A sentence for each rival that ran out of time."""
+    return [
+        f"{name} ran out of time after {late['rounds']} of {rounds} rounds and "
+        f"{late['seconds']:.3g} s; --time-limit gives it longer."
+        for name, row in summaries.items()
+        if (late := row.get("out_of_time"))
     ]

@@ -5,33 +5,40 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 Summary = Mapping[str, Any]
+# Columns that are shown only if some row has a figure other than 0.
+_OPTIONAL = ("dynamic regret", "worst interval", "failures", "equality error", "step size")
+_DYNAMIC = "Dynamic regret is against each window's best point, and an interval's against its own."
 
 
 def table(summaries: Mapping[str, Summary]) -> str:
     """One row for each algorithm, and what the columns mean."""
-    rows = list(summaries.values())
-    columns: dict[str, Callable[[Summary], str]] = {
-        "regret": lambda s: ("" if s["certified"] else "≥ ") + _regret(s),
-        "refreshes": lambda s: "-" if (x := s["refresh_fraction"]) is None else f"{x:.2%}",
-        "worst violation": lambda s: f"{s['max_violation']:.1e}",
-        "equality error": lambda s: f"{s['max_residual']:.1e}",
-        "time a round": lambda s: _duration(s["seconds_per_round"]),
-        "compilation": lambda s: f"{s['compile_seconds']:.1f} s",
-        "step size": lambda s: (
-            f"{x:.3g}" if (x := s["hyperparameters"].get("learning_rate")) else "-"
-        ),
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "dynamic regret": ("dynamic_regret", "{:.5g}".format),
+        "worst interval": ("interval_regret", "{:.5g}".format),
+        "refreshes": ("refresh_fraction", "{:.2%}".format),
+        "failures": ("failure_fraction", "{:.2%}".format),
+        "worst violation": ("max_violation", "{:.1e}".format),
+        "equality error": ("max_residual", "{:.1e}".format),
+        "time a round": ("seconds_per_round", _duration),
+        "compilation": ("compile_seconds", "{:.1f} s".format),
+        "step size": ("learning_rate", "{:.3g}".format),
     }
-    if not any(row["max_residual"] for row in rows):
-        del columns["equality error"]
-    if not any("learning_rate" in row["hyperparameters"] for row in rows):
-        del columns["step size"]
-    cells = [["algorithm", *columns]]
-    cells += [[name, *(cell(row) for cell in columns.values())] for name, row in summaries.items()]
+    rows = [{**row, **row["hyperparameters"]} for row in summaries.values()]
+    for title in _OPTIONAL:
+        if not any(row.get(columns[title][0]) for row in rows):
+            del columns[title]
+    cells = [["algorithm", "regret", *columns]]
+    for name, row in zip(summaries, rows, strict=True):
+        figures = [
+            "-" if row.get(key) is None else show(row[key]) for key, show in columns.values()
+        ]
+        cells.append([name, _regret(row), *figures])
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = [
         "   ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in cells
     ]
-    gap = max(row["comparator_gap"] for row in rows)
+    gaps = [row["comparator_gap"] for row in rows if "out_of_time" not in row]
+    gap = max(gaps, default=math.inf)
     certainty = f"certified to within {gap:.1e}" if gap else "exact"
     certainty = certainty if math.isfinite(gap) else "not certified"
     return "\n".join(
@@ -39,12 +46,19 @@ def table(summaries: Mapping[str, Summary]) -> str:
             *lines,
             "",
             f"Regret is the mean ± its standard error, against the best fixed point ({certainty}).",
+            *[_DYNAMIC] * ("dynamic regret" in columns),
             "A negative violation is strictly inside. Times a round are for one seed.",
         ]
     )
 
 
 def _regret(summary: Summary) -> str:
+    if "out_of_time" in summary:
+        return "out of time"
+    return ("" if summary["certified"] else "≥ ") + _mean(summary)
+
+
+def _mean(summary: Summary) -> str:
     """The mean, to the digits that its error leaves meaningful."""
     mean, error = summary["regret"], summary["regret_stderr"]
     if error is None or not math.isfinite(mean):

@@ -13,6 +13,7 @@ from jbarons import Domain
 from jbarons._cli.algorithms import SLOW_PROJECTION, Algorithm, Scales, projection_seconds
 from jbarons.experiments import Problem, Result
 from jbarons.experiments._problems.problem import draw
+from jbarons.experiments._runner.study import OutOfTime
 
 Grid = dict[str, list[float]]
 Point = dict[str, float]
@@ -60,7 +61,8 @@ def tune(
 ) -> tuple[Point, list[Point]]:
     """The best hyperparameters, and all that were tried, each with its regret.
 
-    The range of step sizes moves on while its best is at an end.
+    The range of step sizes moves on while its best is at an end. A search that runs out of time
+    is the last. If it is also the first, the least loss so far decides, and no regret is known.
     """
     assert algorithm.guess is not None
     cost = projection_seconds(problem.domain) if algorithm.decays else 0
@@ -83,7 +85,15 @@ def tune(
         places = range(first, first + width * stride, stride)
         grid = {"learning_rate": [_step_size(place) for place in places]}
         grid |= {"decay": decays} if decays else {}
-        result = play(Trial(number, factory, length, effort.seeds, grid))
+        try:
+            result = play(Trial(number, factory, length, effort.seeds, grid))
+        except OutOfTime as late:
+            if tried:
+                break
+            losses = np.nan_to_num(late.loss.mean(axis=1), nan=np.inf)
+            points = [hyperparameters(**point) for point in late.settings["grid"]]
+            unknown = {"regret": math.nan, "rounds": late.played}
+            return points[np.argmin(losses)], [point | unknown for point in points]
         regrets = result.regret[..., -1].mean(axis=1).tolist()
         for k, (point, regret) in enumerate(zip(result.settings["grid"], regrets, strict=True)):
             entry = hyperparameters(**point) | {"regret": regret, "rounds": length}
@@ -105,7 +115,8 @@ def _scales(problem: Problem, rounds: int) -> Scales:
     domain = problem.domain
 
     def gradient(t: jax.Array) -> jax.Array:
-        return jax.grad(problem.loss)(domain.center, draw(problem, jnp.uint32(0), t)).ravel()
+        example = draw(problem, jnp.uint32(0), t, domain.center)
+        return jax.grad(problem.loss)(domain.center, example).ravel()
 
     gradients = np.asarray(jax.jit(jax.vmap(gradient))(jnp.arange(16)), np.float64)
     if domain.kind == "simplex":  # What is common to all coordinates moves nothing.

@@ -15,15 +15,19 @@ from jbarons._sets.linear import linear_part, linear_system
 from jbarons.baselines import _sets
 from jbarons.baselines._daqp import ActiveSets
 from jbarons.baselines._interior import Interior
-from jbarons.baselines._osqp import Projector
+from jbarons.baselines._osqp import TOLERANCE, ProjectedState, Projector
 from jbarons.baselines._polytope import Polytope, reduce_polytope, suits_dense
-from jbarons.baselines._rule import transformation
+from jbarons.baselines._rule import BaselineState, TracedSetError, transformation
 
 _SOLVERS = (None, "qpax", "daqp", "osqp")
 
 
 def projected_ogd(
-    domain: Domain, learning_rate: optax.ScalarOrSchedule, *, solver: str | None = None
+    domain: Domain,
+    learning_rate: optax.ScalarOrSchedule,
+    *,
+    solver: str | None = None,
+    tolerance: float = TOLERANCE,
 ) -> optax.GradientTransformationExtraArgs:
     """Projected online gradient descent: w ← Π(w − η·g).
 
@@ -36,6 +40,8 @@ def projected_ogd(
         solver: For a polytope. "qpax" is dense and runs on the device. "daqp" is dense, exact and
             on a CPU far quicker; "osqp" is sparse. Those two call the host on every round. By
             default, qpax for a small or dense polytope and OSQP for a large sparse one.
+        tolerance: OSQP's. A solve that reaches its cap of 4000 iterations
+            first gives its last iterate, and sets the state's ``unsolved``.
 
     Raises:
         ValueError: The set is of another kind.
@@ -49,6 +55,8 @@ def projected_ogd(
     """
     if solver not in _SOLVERS:
         raise ValueError(f"solver must be one of {_SOLVERS}, not {solver!r}")
+    if not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}")
     # A call to the host needs JAX's CPU backend.
     can_call = host_device().platform == "cpu"
     if solver in ("daqp", "osqp") and not can_call:
@@ -60,7 +68,7 @@ def projected_ogd(
     elif isinstance(oracles, Polytope):
         require("qpax", "projected_ogd on a polytope")
     elif isinstance(oracles, Interior) and can_call:
-        host = Projector(linear_part(domain))
+        host = Projector(linear_part(domain), tolerance)
 
     def start(x: jax.Array) -> tuple:
         _fitted(oracles, x)
@@ -71,7 +79,8 @@ def projected_ogd(
             return host.project(x - rate * gradient, x, memory)
         return _fitted(oracles, x).project(x - rate * gradient, x), memory
 
-    return transformation(start, step, learning_rate)
+    record = ProjectedState if isinstance(host, Projector) else BaselineState
+    return transformation(start, step, learning_rate, record)
 
 
 def frank_wolfe(
@@ -159,7 +168,7 @@ def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
             "use jax.vmap over rows, and optax.partition over leaves"
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(domain)):
-        raise ValueError(f"{name} prepares its set on the host; close over the domain, untraced")
+        raise TracedSetError(f"{name} prepares its set on the host; close over an untraced domain")
     if name != "projected_ogd" and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
     barrier = cast(jax.device_get(domain._barrier), np.float64)

@@ -21,9 +21,21 @@ class BaselineState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
     memory: Any
 
+    @property
+    def unsolved(self) -> Any:
+        """Whether the last round's solver stopped short of its tolerance."""
+        return False
+
+
+class TracedSetError(ValueError):
+    """A method that prepares its set on the host was given a traced one."""
+
 
 def transformation(
-    start: Callable[[jax.Array], Any], step: Step, learning_rate: optax.ScalarOrSchedule
+    start: Callable[[jax.Array], Any],
+    step: Step,
+    learning_rate: optax.ScalarOrSchedule,
+    record: type[BaselineState] = BaselineState,
 ) -> optax.GradientTransformationExtraArgs:
     """The optimizer that runs `step` in at least float32, with every product at full precision.
 
@@ -32,7 +44,7 @@ def transformation(
 
     def init(params: Any) -> BaselineState:
         with jax.default_matmul_precision("highest"):
-            return BaselineState(jnp.zeros((), jnp.int32), start(_flatten(params)[0]))
+            return record(jnp.zeros((), jnp.int32), start(_flatten(params)[0]))
 
     # Inlined, so that a caller can turn the set's matrices into arguments of its own program.
     @functools.partial(jax.jit, inline=True)
@@ -49,7 +61,7 @@ def transformation(
             new, memory = step(
                 x, jnp.where(usable, gradient, 0), jnp.asarray(rate, x.dtype), state.memory
             )
-        moved = new - x, BaselineState(optax.safe_increment(state.count), memory)
+        moved = new - x, state._replace(count=optax.safe_increment(state.count), memory=memory)
         change, state = select(usable & _finite(moved), moved, (jnp.zeros_like(x), state))
         return jax.tree.map(lambda u, p: u.astype(p.dtype), unflatten(change), params), state
 

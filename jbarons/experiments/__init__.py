@@ -1,9 +1,18 @@
 """Regret experiments: any optax transformation on any problem, over many seeds at once."""
 
 from jbarons.experiments._plots import plot
-from jbarons.experiments._problems.curved import crashing_market, least_squares, log_loss, logistic
+from jbarons.experiments._problems.curved import (
+    crashing_market,
+    least_squares,
+    log_loss,
+    logistic,
+    moving_target,
+)
 from jbarons.experiments._problems.linear import (
+    adaptive_linear,
     adversarial_linear,
+    drifting_linear,
+    heavy_tailed_linear,
     noisy_linear,
     stochastic_linear,
     switching_linear,
@@ -17,12 +26,16 @@ from jbarons.experiments._storage.store import load
 __all__ = [
     "Problem",
     "Result",
+    "adaptive_linear",
     "adversarial_linear",
     "crashing_market",
+    "drifting_linear",
+    "heavy_tailed_linear",
     "least_squares",
     "load",
     "log_loss",
     "logistic",
+    "moving_target",
     "noisy_linear",
     "plot",
     "routing",

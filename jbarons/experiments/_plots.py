@@ -14,17 +14,42 @@ from jbarons.readers._text import printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+_LABELS = {
+    "regret": {
+        "title": "Regret",
+        "xlabel": "round",
+        "ylabel": "regret against the best fixed point",
+    },
+    "time": {"title": "Regret against wall time", "xlabel": "seconds a seed", "xscale": "log"},
+    "dynamic": {
+        "title": "Dynamic regret",
+        "xlabel": "round",
+        "ylabel": "regret against each window's best point",
+    },
+    "refreshes": {
+        "title": "Hessian refreshes",
+        "xlabel": "round",
+        "ylabel": "refreshes so far",
+        "xscale": "log",
+    },
+}
 
 
-def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any:
+def plot(
+    results: Result | Iterable[Result], *, title: str | None = None, loglog: bool = False
+) -> Any:
     """Draws regret against rounds and against wall time, and Hessian refreshes against rounds.
 
     Each curve is a mean over seeds, at the result's best grid point. Bands are 95% confidence
     intervals of that mean. The last panel is left out if no optimizer counts refreshes.
+    Results with a ``window`` add a panel of dynamic regret.
 
     Args:
         results: One result, or several of the same problem.
         title: By default, the first result's problem.
+        loglog: Logarithmic axes, on which a rate of growth is a slope. The legend then has each
+            regret's slope over the last nine tenths of the run. If a regret is not positive, its
+            axis is linear around zero.
 
     Returns:
         A ``matplotlib.figure.Figure``. Its ``savefig`` writes a file, and a notebook shows it.
@@ -39,22 +64,25 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
     listed = [results] if isinstance(results, Result) else list(results)
     if not listed or not all(isinstance(result, Result) for result in listed):
         raise ValueError("plot takes a Result or a list of them; of a dict, pass its values()")
-    panels = 3 if any("refreshes" in result.diagnostics for result in listed) else 2
+    names = ["regret", "time"]
+    names += ["dynamic"] * any(result.intervals is not None for result in listed)
+    names += ["refreshes"] * any("refreshes" in result.diagnostics for result in listed)
+    panels = len(names)
     figure = _figure_class()(figsize=(4.4 * panels, 4.2), dpi=130, layout="constrained")
-    axes = figure.subplots(1, panels)
+    axes = dict(zip(names, figure.subplots(1, panels), strict=True))
     for k, result in enumerate(listed):
         style = {"color": _COLORS[k % len(_COLORS)], "linestyle": _DASHES[k % len(_DASHES)]}
-        _draw(axes, result, min(0.2, 0.6 / len(listed)), **style)
+        _draw(axes, result, min(0.2, 0.6 / len(listed)), loglog, **style)
 
-    axes[0].set(title="Regret", xlabel="round", ylabel="regret against the best fixed point")
-    axes[1].set(title="Regret against wall time", xlabel="seconds a seed", xscale="log")
-    axes[1].sharey(axes[0])
-    if panels == 3:
-        axes[2].set(title="Hessian refreshes", xlabel="round", ylabel="refreshes so far")
-        axes[2].set_xscale("log")
-        axes[2].set_yscale("symlog", linthresh=1, linscale=0.5)
-        axes[2].set_ylim(bottom=0)
-    for panel in axes:
+    for name, panel in axes.items():
+        panel.set(**_LABELS[name])
+        if name == "refreshes":
+            panel.set_yscale("symlog", linthresh=1, linscale=0.5)
+            panel.set_ylim(bottom=0)
+        elif loglog:
+            _make_logarithmic(panel)
+    axes["time"].sharey(axes["regret"])
+    for panel in axes.values():
         panel.grid(alpha=0.25)
         panel.spines[["top", "right"]].set_visible(False)
     settings = listed[0].settings
@@ -67,24 +95,46 @@ def plot(results: Result | Iterable[Result], *, title: str | None = None) -> Any
     return figure
 
 
-def _draw(axes: Any, result: Result, shade: float, **style: Any) -> None:
+def _draw(axes: dict[str, Any], result: Result, shade: float, slope: bool, **style: Any) -> None:
     best = result.best
     regret, chosen = result.regret[best], result.settings["grid"][best]
     mean = regret.mean(axis=0)
     notes = [f"{name} {value:.3g}" for name, value in chosen.items()]
+    late = result.rounds >= result.rounds[-1] / 10
     if not np.isfinite(mean[-1]):
         notes.append("infinite regret")
     elif not result.certified[best]:
         notes.append("a lower bound")
+    elif slope and late.sum() > 1 and np.all(mean[late] > 0):
+        notes.append(f"slope {np.polyfit(*np.log([result.rounds[late], mean[late]]), 1)[0]:.2f}")
     name = printable(result.settings["optimizer"]) + (f" ({', '.join(notes)})" if notes else "")
-    seconds = result.seconds / result.violation.size
-    for panel, x in zip(axes[:2], (result.rounds, seconds), strict=True):
-        panel.plot(x, mean, label=name if panel is axes[0] else None, **style)
-        if len(regret) > 1:
-            half = special.stdtrit(len(regret) - 1, 0.975) * standard_error(regret)
-            panel.fill_between(x, mean - half, mean + half, color=style["color"], alpha=shade, lw=0)
+
+    def band(panel: str, x: np.ndarray, curves: np.ndarray, label: str | None = None) -> None:
+        mean = curves.mean(axis=0)
+        axes[panel].plot(x, mean, label=label, **style)
+        if len(curves) > 1:
+            half = special.stdtrit(len(curves) - 1, 0.975) * standard_error(curves)
+            edges = mean - half, mean + half
+            axes[panel].fill_between(x, *edges, color=style["color"], alpha=shade, lw=0)
+
+    band("regret", result.rounds, regret, name)
+    band("time", result.seconds / result.violation.size, regret)
+    if result.intervals is not None:
+        dynamic = result.dynamic_regret[best]
+        band("dynamic", result.intervals.span[: dynamic.shape[1], 1], dynamic)
     if "refreshes" in result.diagnostics:
-        axes[2].plot(result.rounds, result.diagnostics["refreshes"][best].mean(axis=0), **style)
+        refreshes = result.diagnostics["refreshes"][best].mean(axis=0)
+        axes["refreshes"].plot(result.rounds, refreshes, **style)
+
+
+def _make_logarithmic(panel: Any) -> None:
+    values = np.concatenate([line.get_ydata() for line in panel.lines])
+    values = values[np.isfinite(values)]
+    panel.set_xscale("log")
+    if values.size and values.min() > 0:
+        panel.set(yscale="log", ylim=(values.min() / 2, values.max() * 2))
+    elif values.any():
+        panel.set_yscale("symlog", linthresh=np.abs(values).max() / 1000)
 
 
 def _figure_class() -> type:

@@ -6,10 +6,18 @@ import numpy as np
 
 # The share of the regret that the comparator's gap may be, for the regret to count as certified.
 _SMALL_GAP = 0.01
+SUMMARY_KEYS = (
+    *("regret", "regret_stderr", "dynamic_regret", "interval_regret", "regret_bound"),
+    *("comparator_gap", "certified", "total_loss", "refresh_fraction", "newton_steps_per_round"),
+    *("skipped_fraction", "failure_fraction", "max_violation", "max_residual"),
+    *("seconds_per_round", "compile_seconds", "hyperparameters"),
+)
 
 
 class Comparator(NamedTuple):
     """Each seed's best fixed points in hindsight.
+
+    An adaptive adversary gives each grid point its own losses, and each array a leading grid axis.
 
     Attributes:
         point: The best over the whole run. Shape (seeds, *domain.shape).
@@ -22,6 +30,26 @@ class Comparator(NamedTuple):
     point: np.ndarray
     loss: np.ndarray
     gap: np.ndarray
+
+
+class Intervals(NamedTuple):
+    """Intervals of rounds: the windows in order, and then longer ones.
+
+    Attributes:
+        span: The first round of each, counted from 0, and the round after its last. Shape (n, 2).
+        loss: The learner's total loss in each. Shape (grid, seeds, n).
+        least: That of the best fixed point for the interval. Shape (seeds, n), with a leading grid
+            axis under an adaptive adversary.
+    """
+
+    span: np.ndarray
+    loss: np.ndarray
+    least: np.ndarray
+
+    @property
+    def regret(self) -> np.ndarray:
+        """The regret in each interval. Shape (grid, seeds, n)."""
+        return np.where(np.isfinite(self.loss), self.loss, np.inf) - self.least
 
 
 class Result(NamedTuple):
@@ -41,7 +69,9 @@ class Result(NamedTuple):
             if all were strictly inside. Shape (grid, seeds).
         residual: The same for the equalities, as an absolute error.
         diagnostics: ``refreshes``, ``newton_steps``, ``skipped`` and ``regret_bound``, shaped
-            like ``loss``. Empty for an optimizer that `jbarons.diagnostics` does not know.
+            like ``loss``, for an optimizer that `jbarons.diagnostics` knows. A first-order
+            baseline has ``failures``: rounds that it skipped, or that its solver left unsolved.
+        intervals: With a ``window``, the ``span`` and the ``regret`` of each interval examined.
 
     Example:
         >>> import optax
@@ -63,11 +93,32 @@ class Result(NamedTuple):
     violation: np.ndarray
     residual: np.ndarray
     diagnostics: dict[str, np.ndarray]
+    intervals: Intervals | None = None
 
     @property
     def regret(self) -> np.ndarray:
         """The regret so far at each checkpoint; infinite once a loss is not finite."""
         return np.where(np.isfinite(self.loss), self.loss, np.inf) - self.comparator.loss
+
+    @property
+    def dynamic_regret(self) -> np.ndarray:
+        """The regret so far at each window's end, against the best point of each window.
+
+        Shape (grid, seeds, windows). With ``window=1`` that is each round's minimiser.
+        """
+        regret = self._intervals().regret
+        windows = -(-self.settings["rounds"] // self.settings["window"])
+        return np.cumsum(regret[..., :windows], axis=-1)
+
+    @property
+    def interval_regret(self) -> np.ndarray:
+        """The largest regret in any of the intervals examined. Shape (grid, seeds)."""
+        return self._intervals().regret.max(axis=-1)
+
+    def _intervals(self) -> Intervals:
+        if self.intervals is None:
+            raise AttributeError("this run measured no intervals; pass window= to run")
+        return self.intervals
 
     @property
     def best(self) -> int:
@@ -81,9 +132,10 @@ class Result(NamedTuple):
         Small is 1% of it, in the mean over seeds, or the rounding of the total loss. Where this is
         False, the regret is only a lower bound.
         """
-        regret, loss = self.regret[..., -1].mean(axis=1), np.abs(self.comparator.loss[:, -1]).mean()
+        regret, gap = self.regret[..., -1].mean(axis=1), self.comparator.gap.mean(axis=-1)
+        loss = np.abs(self.comparator.loss[..., -1]).mean(axis=-1)
         rounding = float(np.finfo(self.settings["dtype"]).eps) * loss
-        return self.comparator.gap.mean() <= np.maximum(_SMALL_GAP * np.abs(regret), rounding)
+        return gap <= np.maximum(_SMALL_GAP * np.abs(regret), rounding)
 
     def summary(self, index: int | None = None) -> dict[str, Any]:
         """One grid point's figures over all seeds, as plain numbers; by default the best's.
@@ -97,9 +149,12 @@ class Result(NamedTuple):
         def mean(name: str, per: int = 1) -> float | None:
             return float(counters[name].mean() / per) if name in counters else None
 
+        windowed = self.intervals is not None
         return {
             "regret": float(regret.mean()),
             "regret_stderr": float(standard_error(regret)) if len(regret) > 1 else None,
+            "dynamic_regret": float(self.dynamic_regret[index, :, -1].mean()) if windowed else None,
+            "interval_regret": float(self.interval_regret[index].mean()) if windowed else None,
             "regret_bound": mean("regret_bound"),
             "comparator_gap": float(self.comparator.gap.max()),
             "certified": bool(self.certified[index]),
@@ -107,6 +162,7 @@ class Result(NamedTuple):
             "refresh_fraction": mean("refreshes", rounds),
             "newton_steps_per_round": mean("newton_steps", rounds),
             "skipped_fraction": mean("skipped", rounds),
+            "failure_fraction": mean("failures", rounds),
             "max_violation": float(self.violation[index].max()) + 0.0,
             "max_residual": float(self.residual[index].max()),
             "seconds_per_round": float(self.seconds[-1] / (rounds * self.violation.size)),

@@ -91,6 +91,20 @@ def test_a_baseline_is_tuned(command, tmp_path):
     assert "±" in row and float(row.split()[-1]) == best["learning_rate"]
 
 
+def test_a_rival_that_runs_out_of_time_is_shown_and_plays_on(command, tmp_path):
+    line = "regret --problem drifting --dim 2 --period 200 --rounds 60 --seeds 1 --quiet"
+    line += " --algorithms gauge_descent --checkpoints 10,20 --loglog --out run"
+    code, out, _ = command(line + " --time-limit 1e-9")
+    late = json.loads((tmp_path / "run" / "results.json").read_text())["results"]["gauge_descent"]
+    assert code == 0 and "gauge_descent ran out of time after 1 of 60 rounds" in out
+    assert late["regret"] is None and late["out_of_time"]["rounds"] == 1
+    code, out, _ = command(line)
+    result = experiments.load(tmp_path / "run" / "gauge_descent")
+    assert code == 0 and "out of time" not in out and "worst interval" in out
+    assert result.rounds.tolist() == [10, 20, 60] and result.dynamic_regret.shape == (1, 1, 3)
+    assert set(late) - set(result.summary()) == {"out_of_time", "tuning"}
+
+
 @pytest.mark.parametrize("best", [2e-7, 0.1, 5e3])
 def test_the_search_moves_to_a_distant_step_size(best):
     def play(trial):
@@ -152,9 +166,10 @@ def test_the_status_line_names_the_librarys_stage(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_folder_of_format_1_is_reported_again(command, tmp_path):
+@pytest.mark.parametrize("folder", ["format_1", "second_release"])
+def test_a_folder_of_format_1_is_reported_again(command, tmp_path, folder):
     """The stored files are never regenerated: users have files like them."""
-    shutil.copytree(Path(__file__).parent / "stored" / "format_1", tmp_path / "run")
+    shutil.copytree(Path(__file__).parent / "stored" / folder, tmp_path / "run")
     before = json.loads((tmp_path / "run" / "results.json").read_text())
     with warnings.catch_warnings(action="default"):
         code, out, _ = command("regret --dim 2 --json --out run")
@@ -237,6 +252,8 @@ def test_real_polytopes(command, data, flags, name):
         ("regret --polytope endless.npz --dim 3", "--dim does not apply to --polytope"),
         ("regret --network empty.npz", "empty.npz: "),
         ("regret --problem portfolio --out empty.npz", "is a file"),
+        ("regret --loglog", "add --out"),
+        ("regret --problem heavy-tailed --tail 1", "at least 1.05"),
         ("regret --processes 2", "go together"),
         ("regret --coordinator 127.0.0.1 --processes 2 --process 0", "HOST:PORT"),
         ("regret --coordinator 127.0.0.1 --processes 2 --process 2", "from 0 to 1"),

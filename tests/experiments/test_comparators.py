@@ -12,9 +12,9 @@ import jbarons
 from jbarons import experiments, readers
 from jbarons._barriers.sparse.form import Sparse
 from jbarons.experiments import Problem
-from jbarons.experiments._comparators import totals
-from jbarons.experiments._comparators.hindsight import best_fixed_points
+from jbarons.experiments._comparators import hindsight, totals
 from jbarons.experiments._problems.linear import random_facets
+from jbarons.experiments._problems.problem import Stream
 from jbarons.experiments._problems.routing import _grid
 from tests.experiments.reference import cube_problem, examples
 
@@ -23,7 +23,13 @@ FACETS = random_facets(4, None)
 
 
 def solve(problem):
-    return best_fixed_points(problem, SEEDS, MARKS, None, lambda *report: None)
+    return best_fixed_points(problem, SEEDS, MARKS)
+
+
+def best_fixed_points(problem, seeds, marks):
+    streams = Stream(np.array(seeds, np.uint32))
+    parts = hindsight.batches(problem, streams, [problem.domain] * len(seeds), None)
+    return hindsight.best_fixed_points(problem, parts, marks, lambda count: None)
 
 
 def linear(x, gradients):
@@ -204,7 +210,8 @@ def test_anaheim_is_not_crossed_through_its_zones(data):
 def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
     whole = solve(cube_problem())
     monkeypatch.setattr(totals, "_BUDGET", 200)
-    assert totals.prepare(cube_problem(), 3, None)[0] == 2
+    batches = totals.prepare(cube_problem(), Stream(np.uint32(SEEDS)), None)
+    assert [len(some) for some, _ in batches] == [2, 1]
     np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
 
 
@@ -215,13 +222,13 @@ def test_a_sparse_set_against_dijkstra_and_within_a_ball():
     total, marks = examples(problem, [0], 5)[0].sum(axis=0), np.array([5])
     graph = csr_array((total, tuple(network.edges.T)))
     sink = int(problem.name.rpartition("sink=")[2][:-1])
-    found = best_fixed_points(problem, [0], marks, None, lambda *report: None)
+    found = best_fixed_points(problem, [0], marks)
     assert found.loss.item() == pytest.approx(csgraph.dijkstra(graph, indices=0)[sink], 1e-6)
     assert found.gap < 1e-8
 
     # The ball is never reached, but takes the program from HiGHS to the central path.
     domain = jbarons.intersect(problem.domain, jbarons.ball(len(total), 100.0))
-    curved = best_fixed_points(problem._replace(domain=domain), [0], marks, None, lambda *_: None)
+    curved = best_fixed_points(problem._replace(domain=domain), [0], marks)
     assert isinstance(domain._barrier.form, Sparse) and 0 < curved.gap < 1e-4
     assert curved.loss.item() == pytest.approx(found.loss.item(), 1e-6)
 
@@ -234,7 +241,7 @@ def test_many_variables_need_no_hessian():
         lambda key, t: mean + jax.random.normal(key, (size,)) / 100,
         lambda x, target: jnp.sum((x - target) ** 2),
     )
-    found = best_fixed_points(problem, [0], np.array([20]), None, lambda *report: None)
+    found = best_fixed_points(problem, [0], np.array([20]))
     (targets,) = examples(problem, [0], 20)
     best = np.asarray(optax.projections.projection_simplex(targets.mean(axis=0)))
     np.testing.assert_allclose(found.point[0], best, atol=1e-6)

@@ -6,7 +6,9 @@ F(x) + min ⟨∇F(x), y − x⟩ over the set.
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,7 +18,7 @@ from jbarons._programs.central_path import ACCURACY, lowest_quadratic
 from jbarons._programs.linear import convex_gap, lowest
 from jbarons.experiments import _devices
 from jbarons.experiments._comparators.totals import Replay, Totals, prepare
-from jbarons.experiments._problems.problem import Problem
+from jbarons.experiments._problems.problem import Problem, Stream
 from jbarons.experiments._result import Comparator
 
 _MAX_PASSES = 60
@@ -27,42 +29,63 @@ _EARLY_ACCURACY = 1e-7  # Of its steps there, as a share of the loss's terms.
 _AFFINE_TOLERANCE = 1e-4  # Far above float32's rounding of a summed gradient.
 
 
+class Batch(NamedTuple):
+    """Some streams that are replayed together, and the set of each."""
+
+    sets: Sequence[Domain]
+    replay: Replay
+
+    @property
+    def centers(self) -> np.ndarray:
+        return np.array([np.ravel(domain.center) for domain in self.sets], np.float64)
+
+    def solve(self, fn: Callable, *arrays: np.ndarray, rows: Any = slice(None)) -> np.ndarray:
+        """``fn(domain, *arrays)`` for the chosen rows, each on its own set."""
+
+        def some(rows: np.ndarray) -> np.ndarray:
+            groups = [list(own) for _, own in itertools.groupby(rows, lambda k: id(self.sets[k]))]
+            return np.concatenate([fn(self.sets[g[0]], *(a[g] for a in arrays)) for g in groups])
+
+        return _devices.across_hosts(some, np.arange(len(self.sets))[rows])
+
+    def vertices(self, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The minimiser of each row's linear cost, and its gap."""
+        rows = self.solve(lambda domain, own: np.column_stack(lowest(domain, own)), costs)
+        return rows[:, :-1], rows[:, -1]
+
+
+def batches(
+    problem: Problem, streams: Stream, sets: Sequence[Domain], devices: Sequence[jax.Device] | None
+) -> list[Batch]:
+    """The streams, ready to be replayed."""
+    parts = prepare(problem, streams, devices)
+    return [Batch(sets[some.start : some.stop], replay) for some, replay in parts]
+
+
 def best_fixed_points(
-    problem: Problem,
-    seeds: Sequence[int],
-    marks: np.ndarray,
-    devices: Sequence[jax.Device] | None,
-    report: Callable[[str, int, int], None],
+    problem: Problem, parts: Sequence[Batch], marks: np.ndarray, done: Callable[[int], None]
 ) -> Comparator:
-    """Each seed's least total loss over the rounds up to each mark, and its final best point."""
-    shape = problem.domain.shape
-    work = len(seeds) * len(marks)
-    report("comparator", 0, work)
-    batch, replay = prepare(problem, len(seeds), devices)
-    parts = []
-    for first in range(0, len(seeds), batch):
-        some = np.array(seeds[first : first + batch], np.uint32)
-        stages = _linear_stages if problem.linear else _curved_stages
+    """Each stream's least total loss over the rounds up to each mark, and its final best point.
+
+    `done` is told the number of programs as they are solved.
+    """
+    found = []
+    for batch in parts:
         losses = []
-        for stage in stages(problem, replay, some, marks):
+        for stage in (_linear_stages if problem.linear else _curved_stages)(batch, marks):
             losses.append(stage.loss)
-            report("comparator", first * len(marks) + len(some) * len(losses), work)
-        parts.append((stage.point.reshape(-1, *shape), np.stack(losses, axis=1), stage.gap))
-    return Comparator(*map(np.concatenate, zip(*parts, strict=True)))
+            done(len(batch.sets))
+        point = stage.point.reshape(-1, *problem.domain.shape)
+        found.append((point, np.stack(losses, axis=1), stage.gap))
+    return Comparator(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _linear_stages(
-    problem: Problem, replay: Replay, seeds: np.ndarray, marks: np.ndarray
-) -> Iterator[Comparator]:
-    def solve(costs: np.ndarray) -> np.ndarray:
-        return np.column_stack(lowest(problem.domain, costs))
-
-    center = _centers(problem, len(seeds))
-    for mark, totals in zip(marks, replay(seeds, center, marks), strict=True):
+def _linear_stages(batch: Batch, marks: np.ndarray) -> Iterator[Comparator]:
+    center = batch.centers
+    for mark, totals in zip(marks, batch.replay(center, [0, *marks]), strict=True):
         _check_finite(totals)
         final = mark == marks[-1]
-        rows = _devices.across_hosts(solve, totals.gradient)
-        point, gap = rows[:, :-1], rows[:, -1]
+        point, gap = batch.vertices(totals.gradient)
         if final and np.isnan(point).any():
             raise ValueError(
                 "the total loss falls without limit on this unbounded set, so no fixed point is "
@@ -71,51 +94,46 @@ def _linear_stages(
         near, loss = center, totals.loss
         if final:
             # The loss at a distant centre has too few digits for the final regret.
-            near = point.astype(problem.domain.center.dtype).astype(np.float64)
-            loss, gradient, _ = next(replay(seeds, near, [mark]))
+            near = point.astype(jax.dtypes.canonicalize_dtype(float)).astype(np.float64)
+            loss, gradient, _ = next(batch.replay(near, [0, mark]))
             _check_linear(totals.gradient, gradient, near - center)
         loss = loss + np.sum(totals.gradient * (point - near), axis=1)
         yield Comparator(point, np.where(np.isnan(loss), -np.inf, loss), gap)
 
 
-def _curved_stages(
-    problem: Problem, replay: Replay, seeds: np.ndarray, marks: np.ndarray
-) -> Iterator[Comparator]:
-    def totals_at(mark: int, x: np.ndarray) -> Totals:
-        return next(replay(seeds, x, [mark]))
-
-    x = center = _centers(problem, len(seeds))
-    for before, mark in zip([0, *marks[:-1]], marks, strict=True):
+def _curved_stages(batch: Batch, marks: np.ndarray) -> Iterator[Comparator]:
+    x = center = batch.centers
+    bounded = all(domain.bounded for domain in batch.sets)
+    for before, mark in itertools.pairwise([0, *marks]):
         # The last best point is a good start, once it is clear of a boundary where a new loss
         # may be infinite. On an unbounded set it may have run away.
-        start = x + (center - x) / np.sqrt(1 + before) if problem.domain.bounded else center
+        start = x + (center - x) / np.sqrt(1 + before) if bounded else center
         final = mark == marks[-1]
-        x, totals = _descend(problem.domain, functools.partial(totals_at, mark), start, final)
+        x, totals = descend(batch, (0, mark), start, final)
         gap = np.full(len(x), np.inf)
         if final:
-            bound = functools.partial(convex_gap, problem.domain)
-            gap = _devices.across_hosts(bound, x, totals.gradient).ravel()
+            gap = batch.solve(convex_gap, x, totals.gradient).ravel()
         yield Comparator(x, totals.loss, gap)
 
 
-def _descend(
-    domain: Domain, totals_at: Callable[[np.ndarray], Totals], start: np.ndarray, final: bool
+def descend(
+    batch: Batch, span: tuple[int, int], start: np.ndarray, final: bool
 ) -> tuple[np.ndarray, Totals]:
     """Newton's method within the set, with backtracking, for a batch of seeds in step."""
     dtype = jax.dtypes.canonicalize_dtype(float)
     epsilon = max(float(np.finfo(dtype).eps), 1e-12)
     accuracy = ACCURACY if final else _EARLY_ACCURACY
-    solve = functools.partial(lowest_quadratic, domain, accuracy=accuracy)
+    solve = functools.partial(lowest_quadratic, accuracy=accuracy)
     x = start.astype(dtype).astype(np.float64)
-    totals = totals_at(x)
+    totals = next(batch.replay(x, span))
     _check_finite(totals)
     step, (length, promise, gain, polished) = np.zeros_like(x), np.zeros((4, len(x)))
     active, moved = np.ones((2, len(x)), bool)
     for _ in range(_MAX_PASSES):
         slope = totals.gradient
         if moved.any():
-            model = (x[moved], slope[moved], np.asarray(totals.hessian)[moved])
-            step[moved] = _devices.across_hosts(solve, *model) - x[moved]
+            model = (x, slope, np.asarray(totals.hessian))
+            step[moved] = batch.solve(solve, *model, rows=moved) - x[moved]
             length[moved], promise[moved] = 1, -np.sum(slope * step, axis=1)[moved]
         # What is left to gain is within rounding: two more steps, on trust, tighten the gap.
         last = promise <= 8 * epsilon * (gain + np.sum(np.abs(slope * x), axis=1))
@@ -126,7 +144,7 @@ def _descend(
 
         with np.errstate(invalid="ignore", over="ignore"):
             trial = (x + (active * length)[:, None] * step).astype(dtype).astype(np.float64)
-            new = totals_at(trial)
+            new = next(batch.replay(trial, span))
             # Near the optimum the loss changes by less than its rounding; its slope still tells.
             fell = new.loss <= totals.loss - 0.1 * length * promise
             falling = np.sum(new.gradient * step, axis=1) <= 0.1 * promise
@@ -148,10 +166,6 @@ def _secant(move: np.ndarray, change: np.ndarray, diagonal: np.ndarray) -> np.nd
     with np.errstate(all="ignore"):
         ratio = np.sum(move * change, axis=1) / np.sum(diagonal * move**2, axis=1)
     return diagonal * np.where(ratio > 0, np.clip(ratio, *_SECANT_RANGE), 1)[:, None]
-
-
-def _centers(problem: Problem, count: int) -> np.ndarray:
-    return np.tile(np.ravel(problem.domain.center).astype(np.float64), (count, 1))
 
 
 def _finite(totals: Totals) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The total loss of fixed points, and its derivatives, by replaying the stream of examples."""
 
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 
 from jbarons._numerics.sums import Sum
 from jbarons.experiments import _devices
-from jbarons.experiments._problems.problem import Problem, draw
+from jbarons.experiments._problems.problem import Problem, Stream
 
 # How many numbers one batch of seeds may hold. This bounds the comparator's memory.
 _BUDGET = 2**23
@@ -37,13 +38,15 @@ class Totals(NamedTuple):
     hessian: np.ndarray | None = None
 
 
-Replay = Callable[[np.ndarray, np.ndarray, Any], Iterator[Totals]]
+# From points and marks to the totals up to each mark. The first mark is where the sums begin.
+Replay = Callable[[np.ndarray, Sequence[int]], Iterator[Totals]]
 
 
 def prepare(
-    problem: Problem, seeds: int, devices: Sequence[jax.Device] | None
-) -> tuple[int, Replay]:
-    """Returns a batch size, and a function from seeds, points and marks to each mark's totals."""
+    problem: Problem, streams: Stream, devices: Sequence[jax.Device] | None
+) -> Iterator[tuple[range, Replay]]:
+    """Splits the streams into batches that fit in memory, and yields the replay of each."""
+    seeds = len(streams.seed)
     size, dtype = math.prod(problem.domain.shape), problem.domain.center.dtype
     probes = None if problem.linear or size <= _MAX_HESSIAN_SIZE else _probes(problem)
     shapes: list[tuple] = [(), (size,)]
@@ -56,25 +59,33 @@ def prepare(
 
     zeros: list[Any] = [np.zeros((batch, *shape), dtype) for shape in shapes]
     empty = _devices.put(mesh, [Sum(zero, zero) for zero in zeros])
-    like = _devices.put(mesh, (np.zeros(batch, np.uint32), zeros[1]))
+
+    def place(some: range) -> tuple[np.ndarray, Stream]:
+        rows = np.minimum(np.arange(batch), len(some) - 1)  # The last batch may be short.
+        return rows, _devices.put(mesh, jax.tree.map(lambda a: a[some.start + rows], streams))
+
+    like = place(range(batch))[1], _devices.put(mesh, zeros[1])
     step = functools.partial(_accumulate, problem, block, probes)
     compiled = _devices.compile_lanes(mesh, step, (like, empty), np.int32(0), np.int32(0))
 
-    def replay(seeds: np.ndarray, points: np.ndarray, marks: Any) -> Iterator[Totals]:
-        rows = np.minimum(np.arange(batch), len(seeds) - 1)  # The last batch may be short.
-        lanes, sums = _devices.put(mesh, (seeds[rows], points[rows].astype(dtype))), empty
-        for begin, end in zip([0, *marks[:-1]], marks, strict=True):
+    def replay(
+        rows: np.ndarray, placed: Stream, points: np.ndarray, marks: Sequence[int]
+    ) -> Iterator[Totals]:
+        lanes, sums = (placed, _devices.put(mesh, points[rows].astype(dtype))), empty
+        for begin, end in itertools.pairwise(marks):
             for first in range(begin, end, _CHUNK * block):
                 last = min(first + _CHUNK * block, end)
                 sums = compiled((lanes, sums), np.int32(first), np.int32(last))
                 jax.block_until_ready(sums)
-            found = Totals(*map(_devices.total, _devices.fetch(sums, len(seeds))))
+            found = Totals(*map(_devices.total, _devices.fetch(sums, len(points))))
             if probes is not None:
                 lengths = np.sqrt(np.mean(np.square(found.hessian / probes), axis=1))
                 found = found._replace(hessian=lengths)
             yield found
 
-    return batch, replay
+    for first in range(0, seeds, batch):
+        some = range(first, min(first + batch, seeds))
+        yield some, functools.partial(replay, *place(some))
 
 
 def _probes(problem: Problem) -> np.ndarray:
@@ -93,11 +104,11 @@ def _accumulate(
     last: jax.Array,
 ) -> list[Sum]:
     """Adds rounds `first` to `last` − 1 to one seed's sums, a block of them at a time."""
-    (seed, x), sums = lane
+    (stream, x), sums = lane
 
     def add_block(k: jax.Array, sums: list[Sum]) -> list[Sum]:
         rounds = first + k * block + jnp.arange(block, dtype=first.dtype)
-        examples = jax.vmap(functools.partial(draw, problem, seed))(jnp.minimum(rounds, last - 1))
+        examples = jax.vmap(lambda t: stream.example(problem, t))(jnp.minimum(rounds, last - 1))
 
         def total(x: jax.Array) -> jax.Array:
             point = x.reshape(problem.domain.shape)

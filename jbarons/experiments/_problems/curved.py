@@ -5,7 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons import Domain, box, simplex
-from jbarons.experiments._problems.linear import bounded_polytope, direction, random_facets
+from jbarons.experiments._problems.linear import (
+    bounded_polytope,
+    circling,
+    direction,
+    random_facets,
+)
 from jbarons.experiments._problems.options import real, whole
 from jbarons.experiments._problems.problem import Problem, label
 
@@ -80,6 +85,42 @@ def logistic(
         return jax.nn.softplus(-example[1] * (example[0] @ x))
 
     return Problem(domain, sample, loss, name=label("logistic", **options))
+
+
+def moving_target(
+    dim: int = 20,
+    rows: int | None = None,
+    *,
+    noise: float = 0.5,
+    period: int = 2000,
+    barrier: str = "log",
+) -> Problem:
+    """The loss ½‖x − y‖² on a random dense polytope, for a noisy y that circles inside it.
+
+    Args:
+        dim: The number of variables, at least 2.
+        rows: As in `stochastic_linear`.
+        noise: The typical distance of y from its circle, whose radius is ½.
+        period: The rounds of one turn.
+        barrier: As in `jbarons.polytope`.
+
+    Example:
+        >>> target = moving_target(dim=3, noise=0.0).sample(jax.random.key(0), 7)
+        >>> round(float(jnp.linalg.norm(target)), 3)
+        0.5
+    """
+    noise, period = real("noise", noise), whole("period", period)
+    heading, normals = circling(dim, period), random_facets(dim, rows)
+
+    def sample(key: jax.Array, t: jax.Array) -> jax.Array:
+        return _REACH["inside"] * heading(t) + noise * jax.random.normal(key, (dim,)) / dim**0.5
+
+    def loss(x: jax.Array, target: jax.Array) -> jax.Array:
+        return jnp.sum((x - target) ** 2) / 2
+
+    options = {"dim": dim, "rows": len(normals), "barrier": barrier}
+    name = label("moving_target", **options, noise=noise, period=period)
+    return Problem(bounded_polytope(normals, barrier), sample, loss, name=name)
 
 
 def crashing_market(dim: int = 20, *, crash_rate: float = 0.002) -> Problem:

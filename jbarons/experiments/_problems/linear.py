@@ -116,6 +116,111 @@ def switching_linear(
     return _on_polytope("switching_linear", mean, dim, rows, stretch, barrier, **options)
 
 
+def drifting_linear(
+    dim: int = 40,
+    rows: int | None = None,
+    *,
+    stretch: float = 1.0,
+    drift: float = 0.5,
+    period: int = 2000,
+    barrier: str = "log",
+) -> Problem:
+    """Unit gradients whose drift turns steadily in a plane, once around in ``period`` rounds.
+
+    No fixed point gains anything over a whole turn, so measure dynamic regret.
+
+    Args:
+        dim: The number of variables, at least 2.
+        rows: As in `stochastic_linear`.
+        stretch: As in `stochastic_linear`.
+        drift: The drift's length, where the noise has length about 1.
+        period: The rounds of one turn.
+        barrier: As in `jbarons.polytope`.
+
+    Example:
+        >>> problem, key = drifting_linear(dim=3, drift=9.0, period=100), jax.random.key(0)
+        >>> bool(problem.sample(key, 0) @ problem.sample(key, 50) < -0.9)
+        True
+    """
+    drift, period = real("drift", drift), whole("period", period)
+    heading, options = circling(dim, period), {"drift": drift, "period": period}
+    return _on_polytope(
+        "drifting_linear", lambda t: drift * heading(t), dim, rows, stretch, barrier, **options
+    )
+
+
+def heavy_tailed_linear(
+    dim: int = 40,
+    rows: int | None = None,
+    *,
+    drift: float = 0.2,
+    tail: float = 1.5,
+    barrier: str = "log",
+) -> Problem:
+    """Gaussian noise plus a drift whose length has a Pareto tail, on a random dense polytope.
+
+    With the default tail the variance is infinite, and most rounds point against the mean, so a
+    learner that clips the rare large gradients goes the wrong way.
+
+    Args:
+        dim: The number of variables.
+        rows: As in `stochastic_linear`.
+        drift: The mean gradient's length, where the noise has length about 1.
+        tail: The chance of a length above s falls as s to the power −tail. At least 1.05.
+        barrier: As in `jbarons.polytope`.
+
+    Example:
+        >>> keys = jax.random.split(jax.random.key(0), 10_000)
+        >>> gradients = jax.vmap(heavy_tailed_linear(dim=3).sample, (0, None))(keys, 0)
+        >>> bool(jnp.linalg.norm(gradients, axis=1).max() > 20)
+        True
+    """
+    drift, tail = real("drift", drift), real("tail", tail, least=1.05)
+    normals = random_facets(dim, rows)
+
+    def sample(key: jax.Array, t: jax.Array) -> jax.Array:
+        first, second = jax.random.split(key)
+        length = drift * (1 + jax.random.pareto(first, tail) - tail / (tail - 1))
+        noise = jax.random.normal(second, (dim,)) / dim**0.5
+        return length * jnp.asarray(direction(dim, 0)) + noise
+
+    options = {"dim": dim, "rows": len(normals), "barrier": barrier, "drift": drift, "tail": tail}
+    name = label("heavy_tailed_linear", **options)
+    return Problem(bounded_polytope(normals, barrier), sample, inner_product, True, name)
+
+
+def adaptive_linear(
+    dim: int = 40, rows: int | None = None, *, drift: float = 0.2, barrier: str = "log"
+) -> Problem:
+    """Unit gradients from an adversary that sees the point played.
+
+    On top of `stochastic_linear`'s drift and noise, it charges for whichever side of a fixed plane
+    the learner is on.
+
+    Args:
+        dim: The number of variables.
+        rows: As in `stochastic_linear`.
+        drift: The drift's length, where the noise and the charge have length about 1.
+        barrier: As in `jbarons.polytope`.
+
+    Example:
+        >>> problem, key, x = adaptive_linear(dim=3), jax.random.key(0), jnp.full(3, 0.1)
+        >>> bool((problem.sample(key, 0, x) - problem.sample(key, 0, -x)) @ x > 0)
+        True
+    """
+    drift, normals = real("drift", drift), random_facets(dim, rows)
+
+    def sample(key: jax.Array, t: jax.Array, x: jax.Array) -> jax.Array:
+        normal, mean = jnp.asarray(direction(dim, 1)), drift * jnp.asarray(direction(dim, 0))
+        charge = jnp.where(normal @ x >= 0, normal, -normal)
+        gradient = charge + mean + jax.random.normal(key, (dim,)) / dim**0.5
+        return gradient / jnp.maximum(jnp.linalg.norm(gradient), 1e-30)
+
+    name = label("adaptive_linear", dim=dim, rows=len(normals), barrier=barrier, drift=drift)
+    domain = bounded_polytope(normals, barrier)
+    return Problem(domain, sample, inner_product, True, name, adaptive=True)
+
+
 def noisy_linear(domain: Domain, objective: ArrayLike, *, noise: float = 1.0) -> Problem:
     """Gradients that are a given objective plus Gaussian noise, on any bounded set.
 
@@ -161,6 +266,19 @@ def direction(dim: int, index: int) -> np.ndarray:
     # Unlike a Generator's, a RandomState's stream is the same in every NumPy release.
     vector = np.random.RandomState(1 + index).standard_normal(dim)
     return vector / np.linalg.norm(vector)
+
+
+def circling(dim: int, period: int) -> Callable[[jax.Array], jax.Array]:
+    """A unit vector that goes around a fixed circle once in `period` rounds."""
+    first, second = (direction(whole("dim", dim, 2), index) for index in (0, 1))
+    second = second - (first @ second) * first
+    plane = np.array([first, second / np.linalg.norm(second)])
+
+    def heading(t: jax.Array) -> jax.Array:
+        angle = 2 * np.pi * (t % period) / period
+        return jnp.cos(angle) * jnp.asarray(plane[0]) + jnp.sin(angle) * jnp.asarray(plane[1])
+
+    return heading
 
 
 def random_facets(dim: int, rows: int | None) -> np.ndarray:

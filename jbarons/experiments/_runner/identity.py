@@ -10,7 +10,7 @@ import numpy as np
 
 from jbarons.experiments import _devices
 from jbarons.experiments._comparators.totals import prepare
-from jbarons.experiments._problems.problem import Problem
+from jbarons.experiments._problems.problem import Problem, Stream
 from jbarons.experiments._result import Result
 from jbarons.experiments._runner.play import Player
 
@@ -37,7 +37,8 @@ def check_outdated(
     """Checks by its stored best point that a run which began differently played this problem."""
     seed = np.array(stored.settings["seeds"][:1], np.uint32)
     point = stored.comparator.point[:1].reshape(1, -1)
-    totals = next(prepare(problem, 1, devices)[1](seed, point, stored.rounds[-1:]))
+    _, replay = next(prepare(problem, Stream(seed), devices))
+    totals = next(replay(point, [0, stored.rounds[-1]]))
     center = np.ravel(problem.domain.center)
     size = np.abs(totals.loss) + np.abs(totals.gradient * (point - center)).sum()
     if not np.abs(totals.loss - stored.comparator.loss[0, -1]) <= 1e-4 * size:

@@ -1,5 +1,6 @@
 """The game on the device: one lane, which is one seed at one point of the grid."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -7,21 +8,31 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons import Diagnostics, diagnostics
+from jbarons import Diagnostics, Domain, diagnostics
 from jbarons._numerics.arrays import cast
 from jbarons._numerics.sums import Sum
-from jbarons.baselines._rule import BaselineState
-from jbarons.experiments._problems.problem import Problem, draw
+from jbarons.baselines._rule import BaselineState, TracedSetError
+from jbarons.experiments._problems.problem import Problem, draw, first_example
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
-COUNTERS = ("refreshes", "newton_steps", "skipped", "regret_bound")
+_COUNTERS = ("refreshes", "newton_steps", "skipped", "regret_bound")
+
+
+class Game(NamedTuple):
+    """What all lanes share."""
+
+    problem: Problem
+    optimizer: Optimizer
+    rounds: int
+    window: int | None = None
 
 
 class Lane(NamedTuple):
-    """What tells one lane from another."""
+    """What tells one lane from another. `domain` is None where all play in the problem's."""
 
     seed: Any
     hyperparameters: dict[str, Any]
+    domain: Domain | None = None
 
 
 class Worst(NamedTuple):
@@ -32,92 +43,140 @@ class Worst(NamedTuple):
 
 
 class Player(NamedTuple):
-    """A lane between two rounds. `state` holds the leaves of the optimizer's, as plain arrays."""
+    """A lane between two rounds. A field that the game does not need is None.
+
+    Attributes:
+        state: The leaves of the optimizer's, as plain arrays.
+        windows: The total loss at the end of each window.
+        record: Every example of an adaptive adversary.
+        failures: The rounds on which a baseline failed.
+    """
 
     x: Any
     state: list
     loss: Sum
     violation: Worst
     residual: Worst
+    windows: Sum | None = None
+    record: Any = None
+    failures: Any = None
 
 
-def start(problem: Problem, optimizer: Optimizer, lane: Lane) -> Player:
+def start(game: Game, lane: Lane) -> Player:
     """The player before the first round."""
-    x = problem.domain.center
-    state = _build(problem, optimizer, lane).init(x)
+    x = _domain(game, lane).center
+    state = _build(game, lane).init(x)
     zero, none = jnp.zeros((), x.dtype), Worst(jnp.full((), -jnp.inf, x.dtype), x)
-    return Player(x, _to_leaves(state), Sum.like(zero), none, none)
+    player = Player(x, _to_leaves(state), Sum.like(zero), none, none)
+    if game.window:
+        windows = -(-game.rounds // game.window)
+        player = player._replace(windows=Sum.like(jnp.zeros(windows, x.dtype)))
+    if game.problem.adaptive:
+        example = jax.eval_shape(lambda: first_example(game.problem))
+        record = jax.tree.map(lambda a: jnp.zeros((game.rounds, *a.shape), a.dtype), example)
+        player = player._replace(record=record)
+    return player._replace(failures=jnp.int32(0)) if _find(state, BaselineState) else player
 
 
 def advance(
-    problem: Problem,
-    optimizer: Optimizer,
-    position: tuple[Lane, Player],
-    first: jax.Array,
-    last: jax.Array,
+    game: Game, position: tuple[Lane, Player], first: jax.Array, last: jax.Array
 ) -> tuple[Player, dict[str, jax.Array]]:
     """Plays rounds `first` to `last` − 1, and reads the optimizer's counters if it has any.
 
     The bounds are traced, so one compilation serves chunks of any length, and where the chunks
     end has no effect on the result.
     """
-    lane, player = position
-    transformation = _build(problem, optimizer, lane)
+    problem, (lane, player) = game.problem, position
+    transformation = _build(game, lane)
     template = jax.eval_shape(transformation.init, player.x)
-    barrier = cast(problem.domain._barrier, player.x.dtype)
+    barrier = cast(_domain(game, lane)._barrier, player.x.dtype)
 
     def play(t: jax.Array, player: Player) -> Player:
-        example = draw(problem, lane.seed, t)
+        example = draw(problem, lane.seed, t, player.x)
 
         def loss_at(x: jax.Array) -> jax.Array:
             return problem.loss(x, example)
 
         loss, gradient = jax.value_and_grad(loss_at)(player.x)
-        state = _from_leaves(template, player.state)
+        before = _from_leaves(template, player.state)
         updates, state = transformation.update(
-            gradient, state, player.x, value=loss, grad=gradient, value_fn=loss_at
+            gradient, before, player.x, value=loss, grad=gradient, value_fn=loss_at
         )
         x = jnp.asarray(optax.apply_updates(player.x, updates))
         residual = jnp.max(jnp.abs(barrier.form.residual(x.ravel())), initial=0)
+        total = player.loss.add(loss.astype(x.dtype))
         return Player(
             x,
             _to_leaves(state),
-            player.loss.add(loss.astype(x.dtype)),
+            total,
             _keep_worst(player.violation, barrier.violation(x.ravel()), x),
             _keep_worst(player.residual, residual, x),
+            _write(player.windows, t // (game.window or 1), total),
+            _write(player.record, t, example),
+            None if player.failures is None else player.failures + _failed(before, state),
         )
 
     player = jax.lax.fori_loop(first, last, play, player)
-    try:
+    counters = {} if player.failures is None else {"failures": player.failures}
+    if _find(template, Diagnostics):
         report = diagnostics(_from_leaves(template, player.state))
-    except ValueError:
-        return player, {}
-    return player, {name: jnp.asarray(getattr(report, name)) for name in COUNTERS}
+        counters |= {name: jnp.asarray(getattr(report, name)) for name in _COUNTERS}
+    return player, counters
 
 
-def is_ours(problem: Problem, optimizer: Optimizer, lanes: Lane) -> bool:
+def is_ours(game: Game, lanes: Lane) -> bool:
     """Whether the optimizer is or holds one of this library's."""
 
-    def ours(node: Any) -> bool:
-        return isinstance(node, Diagnostics | BaselineState)
-
     def init(lane: Lane) -> optax.OptState:
-        return _build(problem, optimizer, lane).init(problem.domain.center)
+        return _build(game, lane).init(game.problem.domain.center)
 
-    state = jax.eval_shape(jax.vmap(init), lanes)
-    return any(map(ours, jax.tree.leaves(state, is_leaf=ours)))
+    return bool(_find(jax.eval_shape(jax.vmap(init), lanes), (Diagnostics, BaselineState)))
 
 
-def _build(
-    problem: Problem, optimizer: Optimizer, lane: Lane
-) -> optax.GradientTransformationExtraArgs:
-    built = optimizer(problem.domain, **lane.hyperparameters) if callable(optimizer) else optimizer
+def takes_traced_sets(game: Game, lanes: Lane) -> bool:
+    """Whether the optimizer can be built around a traced domain."""
+    try:
+        jax.eval_shape(jax.vmap(functools.partial(start, game)), lanes)
+    except (TracedSetError, jax.errors.JAXTypeError):
+        return False
+    return True
+
+
+def _domain(game: Game, lane: Lane) -> Domain:
+    return game.problem.domain if lane.domain is None else lane.domain
+
+
+def _build(game: Game, lane: Lane) -> optax.GradientTransformationExtraArgs:
+    built = game.optimizer
+    built = built(_domain(game, lane), **lane.hyperparameters) if callable(built) else built
     if not isinstance(built, optax.GradientTransformation):
         raise TypeError(
             "optimizer must be an optax transformation, or a function of "
             f"(domain, **hyperparameters) that returns one; got a {type(built).__name__}"
         )
     return optax.with_extra_args_support(built)
+
+
+def _find(state: optax.OptState, kind: Any) -> list:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, kind))
+    return [node for node in nodes if isinstance(node, kind)]
+
+
+def _failed(before: optax.OptState, after: optax.OptState) -> jax.Array:
+    pairs = zip(_find(before, BaselineState), _find(after, BaselineState), strict=True)
+    return jnp.any(jnp.array([(new.count == old.count) | new.unsolved for old, new in pairs]))
+
+
+def _write(rows: Any, index: jax.Array, row: Any) -> Any:
+    if rows is None:
+        return None
+    return jax.tree.map(
+        lambda all_, one: jax.lax.dynamic_update_index_in_dim(
+            all_, jnp.asarray(one, all_.dtype), index, 0
+        ),
+        rows,
+        row,
+    )
 
 
 def _keep_worst(worst: Worst, error: jax.Array, x: jax.Array) -> Worst:

@@ -68,7 +68,11 @@ def reporting(progress: bool | Report, name: str) -> Iterator[Report]:
 
 
 def _title(stage: str, name: str) -> str:
-    return {"compile": f"{name}: compiling", "comparator": "best fixed points"}.get(stage, name)
+    return {
+        "compile": f"{name}: compiling",
+        "comparator": "best fixed points",
+        "intervals": "best points of intervals",
+    }.get(stage, name)
 
 
 def _lines(name: str) -> Report:

@@ -15,7 +15,15 @@ from jbarons.experiments._storage import store
 
 # The mark of a folder whose gaps rest on dual bounds. An older folder may hold a solver's word.
 CHECKED_GAPS = "checked_gaps"
+# The mark of a folder in which this library's optimizers took today's steps. Raise its number when
+# they change.
+STEPS = {"steps": 3}
 _ASIDE = "earlier"
+
+
+def is_earlier(stored: dict[str, Any]) -> bool:
+    """Whether a settings file is that of a release whose optimizers stepped differently."""
+    return not STEPS.items() <= stored.items()
 
 
 class Claim(enum.Enum):
@@ -32,13 +40,14 @@ class Snapshot(NamedTuple):
 
     Attributes:
         players: Every lane, on the devices.
+        comparator: None if it depends on the play, as it does under an adaptive adversary.
         played: Rounds so far.
         seconds: The time that they took.
         curves: For each measure, a list of its readings at the checkpoints passed.
     """
 
     players: Any
-    comparator: Comparator
+    comparator: Comparator | None
     played: int
     seconds: float
     curves: dict[str, list]
@@ -66,9 +75,9 @@ class Archive(NamedTuple):
 
         def check() -> bytes:
             files = (store.STATE, store.RESULT)
-            more = {"probe": probe.tolist(), CHECKED_GAPS: True}
+            more = {"probe": probe.tolist(), CHECKED_GAPS: True, **STEPS}
             stored = store.claim(self.folder, self.settings, files, **more)
-            earlier, finished = CHECKED_GAPS not in stored, (self.folder / store.RESULT).exists()
+            earlier, finished = is_earlier(stored), (self.folder / store.RESULT).exists()
             if ours and earlier and not finished:
                 self._set_aside()
                 return check()
@@ -80,7 +89,7 @@ class Archive(NamedTuple):
                     f"{self.folder} holds another run: its first rounds differ from these, so the "
                     "problem, the optimizer or a library has changed; choose another folder"
                 )
-            return (Claim.OLDER if earlier else Claim.CURRENT).value
+            return (Claim.CURRENT if CHECKED_GAPS in stored else Claim.OLDER).value
 
         return Claim(_devices.from_first_host(check))
 
@@ -102,9 +111,10 @@ class Archive(NamedTuple):
             raise ValueError(f"{path} holds another optimizer's state; choose another folder")
         # NumPy stores dtypes that it does not know, such as bfloat16, as raw bytes.
         leaves = [leaf.view(like.dtype) for leaf, like in zip(leaves, likes, strict=True)]
+        comparator = store.ungroup("comparator", arrays)
         return Snapshot(
             _devices.put(self.mesh, jax.tree.unflatten(structure, leaves)),
-            Comparator(**store.ungroup("comparator", arrays)),
+            Comparator(**comparator) if comparator else None,
             int(arrays["played"]),
             float(arrays["seconds"]),
             {name: list(curve) for name, curve in store.ungroup("curve", arrays).items()},
@@ -115,7 +125,8 @@ class Archive(NamedTuple):
         leaves = jax.tree.leaves(_devices.fetch(snapshot.players, self.lanes))
         arrays = {"played": np.array(snapshot.played), "seconds": np.array(snapshot.seconds)}
         arrays |= store.group("player", {str(k): leaf for k, leaf in enumerate(leaves)})
-        arrays |= store.group("comparator", snapshot.comparator._asdict())
+        if snapshot.comparator is not None:
+            arrays |= store.group("comparator", snapshot.comparator._asdict())
         arrays |= store.group("curve", snapshot.curves)
         path = self.folder / store.STATE
         _devices.from_first_host(lambda: store.write(path, store.pack(self.settings, arrays)))

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jbarons.experiments._result import Comparator, Result
+from jbarons.experiments._result import Comparator, Intervals, Result
 
 FORMAT = 1
 SETTINGS, STATE, RESULT = "settings.json", "state.npz", "result.npz"
@@ -116,6 +116,7 @@ def pack_result(result: Result) -> bytes:
     """The content of ``result.npz``."""
     arrays = {name: np.asarray(getattr(result, name)) for name in _PLAIN}
     arrays |= group("comparator", result.comparator._asdict())
+    arrays |= group("intervals", result.intervals._asdict() if result.intervals else {})
     return pack(result.settings, arrays | group("diagnostics", result.diagnostics))
 
 
@@ -128,6 +129,8 @@ def unpack_result(content: bytes, path: Path) -> Result:
     except KeyError as error:
         raise ValueError(f"{path} is not a finished result: it lacks {error}") from None
     plain["compile_seconds"] = float(plain["compile_seconds"])
+    if intervals := ungroup("intervals", arrays):
+        plain["intervals"] = Intervals(**intervals)
     diagnostics = ungroup("diagnostics", arrays)
     return Result(settings, comparator=comparator, diagnostics=diagnostics, **plain)
 
