@@ -1,6 +1,6 @@
-"""Large sparse polytopes: set-up, a fixed objective, a race with OSQP, and growth with size.
+"""Large sparse polytopes: set-up, a fixed objective, and growth with size.
 
-    python -m benchmarks.sparse --data FOLDER [--sets a,b] [--only gap,race,scale] [--smoke]
+    python -m benchmarks.sparse --data FOLDER [--sets a,b] [--only gap,scale] [--smoke]
 
 FOLDER holds sparse/*.mps.gz and networks/ChicagoRegional_net.tntp.gz. Without it a generated grid
 and plan stand in. Run it on an idle machine. The exit status is 1 if one of our points is outside.
@@ -24,9 +24,9 @@ import optax
 
 import jbarons
 from benchmarks import report, sparse_sets
-from benchmarks.peers import Constraints, Run, osqp_ogd
+from benchmarks.peers import Constraints
 from benchmarks.sparse_sets import Problem
-from benchmarks.timing import tune, unit_rows
+from benchmarks.timing import unit_rows
 from jbarons._compat import enable_x64
 
 TARGETS = {"float64": 5e-3, "float32": 5e-2}  # The share of the starting gap that may be left.
@@ -36,19 +36,15 @@ TABLES = {
     "Set-up": "set|variables|rows|dimension|seconds|peak GB|factor's products",
     "A fixed objective": "set|dtype|rounds to the target|rounds played|gap left|worst violation|"
     "points outside|ms a round|compile, s",
-    "Noisy linear losses": "set|rounds|ms a round|in float32|steps a round|refreshes a round|"
-    "OSQP's rounds|OSQP, ms|OSQP ÷ ours|on its rounds|our regret|its regret|our violation|"
-    "its violation|its failures",
     "A plan over many periods": "variables|factor's products|set-up, s|peak GB|ms a round|"
     "set-up, ns a product|bytes a product|a round, ns a product|points outside",
 }
 
 
 class Budget(NamedTuple):
-    """The most rounds of each kind, and the seconds after which a run that may end early does."""
+    """The most rounds, and the seconds after which a run that may end early does."""
 
     fixed: int = 3000
-    noisy: int = 1000
     seconds: float = 5.0
     periods: tuple[int, ...] = (2_500, 25_000, 250_000)
 
@@ -72,14 +68,14 @@ class Built(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """A run so far. `seconds` has the time at the end of each chunk."""
+    """A run so far. `costs` has each point's objective, and `seconds` each chunk's end."""
 
     losses: np.ndarray
+    costs: np.ndarray
     seconds: list[float]
     last: np.ndarray
     violation: float
     outside: int
-    counts: jbarons.Diagnostics
 
     @property
     def pace(self) -> float:
@@ -118,19 +114,25 @@ def violation(constraints: Constraints, points: np.ndarray) -> float:
 class Player:
     """`barons` with its defaults, compiled once for a set and a dtype."""
 
-    def __init__(self, problem: Problem, domain: jbarons.Domain, dtype: str) -> None:
-        self.problem, self.domain, self.dtype = problem, domain, dtype
+    def __init__(
+        self, problem: Problem, domain: jbarons.Domain, dtype: str, chunk: int = CHUNK
+    ) -> None:
+        self.problem, self.domain, self.dtype, self.chunk = problem, domain, dtype, chunk
         with enable_x64(dtype == "float64"):
             self.start = domain.center, jbarons.barons(domain).init(domain.center)
             self.placed, began = jax.device_put(domain), time.perf_counter()
-            gradients = jax.ShapeDtypeStruct((CHUNK, *domain.shape), dtype)
+            gradients = jax.ShapeDtypeStruct((chunk, *domain.shape), dtype)
             self.advance = jax.jit(_advance).lower(self.placed, self.start, gradients).compile()
+            # The first call loads the program, which is no part of a round.
+            zeros = np.zeros(gradients.shape, dtype)
+            jax.block_until_ready(self.advance(self.placed, self.start, zeros))
         self.compile_seconds = time.perf_counter() - began
 
     def play(self, gradients: np.ndarray) -> Iterator[Progress]:
         """Plays chunk after chunk, and checks every point on the host."""
-        carry, losses, seconds, worst, outside = self.start, np.zeros(0), [0.0], 0.0, 0
-        for chunk in np.split(gradients, len(gradients) // CHUNK):
+        carry, seconds, worst, outside = self.start, [0.0], 0.0, 0
+        losses = costs = np.zeros(0)
+        for chunk in np.split(gradients, len(gradients) // self.chunk):
             with enable_x64(self.dtype == "float64"):
                 given = jax.block_until_ready(jax.device_put(chunk.astype(self.dtype)))
                 began = time.perf_counter()
@@ -140,8 +142,8 @@ class Player:
             losses = np.append(losses, np.sum(chunk * points, axis=1))
             worst = max(worst, violation(self.problem.constraints, points))
             outside += int(np.sum(~self.domain.contains(points)))
-            counts = jax.device_get(jbarons.diagnostics(carry[1]))
-            yield Progress(losses, seconds, points[-1], worst, outside, counts)
+            costs = np.append(costs, points @ self.problem.cost)
+            yield Progress(losses, costs, seconds, points[-1], worst, outside)
 
 
 def _advance(domain: jbarons.Domain, carry: tuple, gradients: jax.Array) -> tuple:
@@ -182,70 +184,24 @@ def noisy(problem: Problem, rounds: int) -> np.ndarray:
     return problem.cost / np.linalg.norm(problem.cost) + unit_rows(rounds, problem.cost.size)
 
 
-def rival(problem: Problem, start: np.ndarray, distance: float, budget: Budget) -> Run:
-    """Projected descent with the steps a/√t. By factors of 4, a is tuned on the first rounds."""
-    gradients, trial = noisy(problem, budget.noisy), budget.noisy
-
-    def run(root: float, rounds: int, limit: float) -> Run:
-        steps = distance * root**2 * np.arange(1, rounds + 1) ** -0.5
-        return osqp_ogd(problem.constraints, gradients[:rounds], steps, start, limit=limit)
-
-    def cost(root: float) -> float:
-        nonlocal trial
-        if not 1 / 64 <= root <= 4:
-            return np.inf
-        losses = run(root, trial, budget.seconds / 5 if root == 1 else np.inf).losses
-        trial = len(losses)
-        return float(losses.sum())
-
-    return run(tune(cost)[0], budget.noisy, budget.seconds)
-
-
-def race(players: dict[str, Player], peer: Run, budget: Budget) -> tuple[list, int]:
-    """A table's row, and our points outside. Regrets are over the rounds that OSQP played."""
-    problem, count = players["float64"].problem, len(peer.losses)
-    gradients = noisy(problem, budget.noisy)
-
-    def enough(progress: Progress) -> bool:
-        return len(progress.losses) >= count and progress.seconds[-1] > budget.seconds
-
-    ends = {dtype: until(player.play(gradients), enough) for dtype, player in players.items()}
-    ours, total = ends["float64"], gradients[:count].sum(axis=0)
-    rounds, best, pace = len(ours.losses), total @ problem.solve(total), 1e3 * peer.seconds / count
-    early = np.interp(count / CHUNK, range(len(ours.seconds)), ours.seconds)
-    cells = [
-        *(rounds, ours.pace, ends["float32"].pace if "float32" in ends else "refused"),
-        *(ours.counts.newton_steps / rounds, ours.counts.refreshes / rounds),
-        *(count, pace, pace / ours.pace, peer.seconds / early),
-        *(ours.losses[:count].sum() - best, peer.losses.sum() - best),
-        *(ours.violation, violation(problem.constraints, peer.iterates), peer.failures),
-    ]
-    return cells, sum(end.outside for end in ends.values())
-
-
 def measure(name: str, problem: Problem, parts: list[str], budget: Budget) -> Iterator[tuple]:
     """Each of one set's rows, with its table and the number of our points outside."""
     built, rows = build(problem), len(problem.constraints.b_ub) + len(problem.constraints.b_eq)
     sizes = problem.cost.size, rows, built.domain.dim
     yield "Set-up", [name, *sizes, built.seconds, built.peak, built.products], 0
-    if not {"gap", "race"} & set(parts):
+    if "gap" not in parts:
         return
-    players, optimum = {}, problem.solve(problem.cost)
+    best = problem.cost @ problem.optimum()
     for dtype in TARGETS:
         try:
-            players[dtype] = Player(problem, built.domain, dtype)
+            player = Player(problem, built.domain, dtype)
         except ValueError as error:
             if "float64" not in str(error):
                 raise
             yield "A fixed objective", [name, dtype, "refused", *[""] * 6], 0
-        if "gap" in parts and dtype in players:
-            cells, outside = fixed_objective(players[dtype], problem.cost @ optimum, budget)
+        else:
+            cells, outside = fixed_objective(player, best, budget)
             yield "A fixed objective", [name, dtype, *cells], outside
-    if "race" in parts:
-        start = np.asarray(players["float64"].start[0])
-        peer = rival(problem, start, float(np.linalg.norm(optimum - start)), budget)
-        cells, outside = race(players, peer, budget)
-        yield "Noisy linear losses", [name, *cells], outside
 
 
 def scale(periods: int) -> Iterator[tuple]:
@@ -264,18 +220,14 @@ def main(argv: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--data", type=Path, help="the folder of real sets")
     parser.add_argument("--sets", help="some of their names")
-    parser.add_argument("--only", default="gap,race,scale", help="the parts to run, or setup")
+    parser.add_argument("--only", default="gap,scale", help="the parts to run, or setup")
     parser.add_argument("--seconds", type=float, default=5.0, help="when a run may end early")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    budget = Budget(CHUNK, CHUNK, 0.1, (250,)) if args.smoke else Budget(seconds=args.seconds)
-    parts, size = args.only.split(","), 12 if args.smoke else 50
-    generated = {"grid": sparse_sets.grid(size, size), "plan": sparse_sets.plan(size * size)}
-    names = sparse_sets.names(args.data) if args.data else list(generated)
-    names = args.sets.split(",") if args.sets else [] if parts == ["scale"] else names
-
-    problems = {name: generated.get(name) or sparse_sets.load(args.data, name) for name in names}
-    runs = [measure(name, problem, parts, budget) for name, problem in problems.items()]
+    budget = Budget(CHUNK, 0.1, (250,)) if args.smoke else Budget(seconds=args.seconds)
+    parts = args.only.split(",")
+    problems = [] if parts == ["scale"] else sparse_sets.chosen(args.data, args.sets, args.smoke)
+    runs = [measure(name, problem, parts, budget) for name, problem in problems]
     runs += map(scale, budget.periods) if "scale" in parts else []
     tables, outside = defaultdict(list), 0
     for title, cells, count in itertools.chain(*runs):
@@ -288,8 +240,6 @@ def main(argv: list[str] | None = None) -> int:
         report.header(title, *TABLES[title].split("|"))
         for cells in rows:
             report.row(cells)
-    if ratios := [cells[8] for cells in tables["Noisy linear losses"]]:
-        print(f"\nOSQP ÷ ours: least {min(ratios):.3g}, median {np.median(ratios):.3g}.")
     return int(outside > 0)
 
 

@@ -1,5 +1,6 @@
 """Large sparse polytopes: real ones from a folder of files, and a generated family."""
 
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,11 +16,15 @@ _DESTINATION = 1788  # Of the route from node 0.
 
 
 class Problem(NamedTuple):
-    """A bounded polytope and an objective over it. `edges` is given if it is a set of flows."""
+    """A bounded polytope and an objective over it. `edges` is given for a set of flows."""
 
     constraints: Constraints
     cost: np.ndarray
     edges: np.ndarray | None = None
+    known: np.ndarray | None = None
+
+    def optimum(self) -> np.ndarray:
+        return self.solve(self.cost) if self.known is None else self.known
 
     def build(self) -> jbarons.Domain:
         A_ub, b_ub, A_eq, b_eq, lower, upper = self.constraints
@@ -34,6 +39,17 @@ class Problem(NamedTuple):
         if not result.success:
             raise RuntimeError(result.message)
         return result.x
+
+
+def chosen(
+    folder: Path | None, wanted: str | None, small: bool, without: str = ""
+) -> Iterator[tuple[str, Problem]]:
+    """The sets in a comma-separated list, or else all in the folder, or else generated ones."""
+    size = 12 if small else 50
+    generated = {"grid": grid(size, size), "plan": plan(size * size)}
+    for name in wanted.split(",") if wanted else names(folder) if folder else generated:
+        if name not in without.split(","):
+            yield name, generated.get(name) or load(folder or Path(), name)
 
 
 def names(folder: Path) -> list[str]:
@@ -52,8 +68,9 @@ def load(folder: Path, name: str) -> Problem:
         return _route(network.edges, network.free_flow_time, capacity, _DESTINATION)
     c, A_ub, b_ub, A_eq, b_eq, bounds, _ = read_program(folder / "sparse" / f"{name}.mps.gz")
     problem = Problem(Constraints(A_ub, b_ub, A_eq, b_eq, *bounds.T), c)
-    cap = 2 * np.abs(problem.solve(c)).max() + 1
-    return Problem(Constraints(A_ub, b_ub, A_eq, b_eq, *bounds.clip(-cap, cap).T), c)
+    best = problem.optimum()
+    cap = 2 * np.abs(best).max() + 1
+    return Problem(Constraints(A_ub, b_ub, A_eq, b_eq, *bounds.clip(-cap, cap).T), c, known=best)
 
 
 def grid(rows: int, columns: int) -> Problem:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import regret, sparse, speed
+from benchmarks import race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -28,6 +28,13 @@ def test_regret(capsys):
 @pytest.mark.slow
 def test_sparse(capsys, monkeypatch):
     monkeypatch.setattr(sparse, "TARGETS", {"float64": 0.5})
-    assert sparse.main(["--smoke", "--sets", "plan", "--only", "gap,race"]) == 0
+    assert sparse.main(["--smoke", "--sets", "plan", "--only", "gap"]) == 0
     printed = capsys.readouterr().out
-    assert "| plan | float64 | 20 |" in printed and "OSQP ÷ ours: least" in printed
+    assert "| plan | float64 | 20 |" in printed
+
+
+@pytest.mark.slow
+def test_race(capsys):
+    assert race.main(["--smoke", "--sets", "plan", "--seconds", "60"]) == 0
+    printed = capsys.readouterr().out
+    assert "| plan | 1e-3 | 20 |" in printed and "| plan | 1e-5 | 20 |" in printed

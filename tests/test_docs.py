@@ -2,6 +2,7 @@
 
 import doctest
 import importlib
+import inspect
 import pkgutil
 import re
 from pathlib import Path
@@ -53,7 +54,9 @@ def test_docstrings(name):
 
 
 @pytest.mark.parametrize("suffix", ["", ".baselines", ".experiments", ".portfolio", ".readers"])
-def test_the_api_page_lists_every_public_name(suffix):
-    module, page = importlib.import_module("jbarons" + suffix), ROOT / "docs" / "api.md"
-    listed = set(re.findall(r"`(\w+)", page.read_text("utf-8")))
-    assert set(module.__all__) <= listed
+def test_every_public_function_has_an_example(suffix):
+    """The reference is built from the docstrings of the names in ``__all__``."""
+    module = importlib.import_module("jbarons" + suffix)
+    assert f"automodule:: {module.__name__}\n" in (ROOT / "docs/reference/index.rst").read_text()
+    functions = filter(inspect.isfunction, (getattr(module, name) for name in module.__all__))
+    assert not [function.__name__ for function in functions if ">>>" not in function.__doc__]

@@ -18,6 +18,7 @@ from jbarons._cli.status import working
 _COMMANDS = {
     "regret": "play a problem over many seeds, and measure regret against the best fixed point",
     "portfolio": "select a portfolio online from a file of prices",
+    "speed": "time both optimizers beside a projection on this device, as a table to share",
 }
 
 

@@ -1,4 +1,4 @@
-"""The problems and algorithms that ``jbarons regret`` offers. Listing them needs no JAX."""
+"""The problems, algorithms and sets that the commands offer. Listing them needs no JAX."""
 
 PROBLEMS = (
     "stochastic",
@@ -29,3 +29,4 @@ ALGORITHMS = (
     "soft_bayes",
 )
 DEFAULT = ("barons", "projected_ogd", "fresh_hessian")
+SETS = ("box", "simplex", "rows", "spectral", "dense", "sparse")

@@ -57,15 +57,19 @@ def total(fetched: Sum) -> np.ndarray:
         return np.asarray(fetched.value, np.float64) - np.asarray(fetched.error, np.float64)
 
 
+def map_lanes(mesh: Mesh, fn: Callable, shared: int) -> Callable:
+    """`fn` over the lanes of its first argument. It has `shared` more, the same for all lanes."""
+    specs, batched = (_SPLIT, *[_SHARED] * shared), jax.vmap(fn, (0, *[None] * shared))
+    return jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+
+
 def compile_lanes(mesh: Mesh, fn: Callable, lanes: Any, *shared: Any) -> Callable:
     """Compiles ``fn(lane, *shared)`` for every lane, with no communication between devices.
 
     All its products are at full precision. Arrays that it closes over, such as a domain's
     matrices, become arguments: as constants they would slow the compiler.
     """
-    specs = (_SPLIT, *[_SHARED] * len(shared))
-    batched = jax.vmap(fn, (0, *[None] * len(shared)))
-    mapped = jax.shard_map(batched, mesh=mesh, in_specs=specs, out_specs=_SPLIT, check_vma=False)
+    mapped = map_lanes(mesh, fn, len(shared))
     with jax.default_matmul_precision("highest"):
         traced, shapes = jax.make_jaxpr(mapped, return_shape=True)(lanes, *shared)
     constants = [_place(array, NamedSharding(mesh, _SHARED)) for array in traced.consts]

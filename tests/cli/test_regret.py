@@ -232,7 +232,8 @@ def test_real_polytopes(command, data, flags, name):
 @pytest.mark.parametrize(
     ("line", "message"),
     [
-        ("", "{regret,portfolio}"),
+        ("", "{regret,portfolio,speed}"),
+        ("speed --sets cube", "unknown set 'cube'"),
         ("regret --rounds 0", "--rounds: expected a whole number"),
         ("regret --seeds many", "--seeds: expected a whole number"),
         ("regret --problem chess", "invalid choice: 'chess'"),
