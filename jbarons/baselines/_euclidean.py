@@ -168,7 +168,7 @@ def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
             "use jax.vmap over rows, and optax.partition over leaves"
         )
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(domain)):
-        raise TracedSetError(f"{name} prepares its set on the host; close over an untraced domain")
+        raise TracedSetError(f"{name} prepares its set on the host; close over the domain")
     if name != "projected_ogd" and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
     barrier = cast(jax.device_get(domain._barrier), np.float64)

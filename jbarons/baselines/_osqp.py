@@ -14,7 +14,7 @@ from jbarons._extras import require
 from jbarons._setup.system import LinearSystem
 from jbarons.baselines._rule import BaselineState
 
-TOLERANCE = 1e-4  # A tenth of OSQP's default.
+TOLERANCE = 1e-5  # At OSQP's default, 1e-3, small variables can break their bounds by far.
 # What suits a long series of warm solves: test for the end often, adapt the penalty early, and ask
 # nothing of the duality gap, which keeps solves going long after the point has settled.
 _SETTINGS = {
@@ -30,8 +30,9 @@ _FIRST_PENALTY = 0.1  # OSQP's default ρ.
 class WarmOSQP:
     """Projects one point after another, each from the last answer.
 
-    The tolerance is both OSQP's relative and its absolute one, but the latter shrinks with a set
-    whose sides are all under 1, since it could otherwise exceed the whole set.
+    OSQP holds every row to one tolerance, relative to the largest, so each is scaled to length 1.
+    The tolerance is also its absolute one, but shrinks with a set whose sides are all under 1,
+    since it could otherwise exceed the whole set.
     """
 
     def __init__(self, system: LinearSystem, tolerance: float) -> None:
@@ -39,15 +40,18 @@ class WarmOSQP:
         self.solver, identity = self._osqp.OSQP(), sparse.eye_array(len(system.lower))
         low = np.concatenate([np.full(len(system.b_ub), -np.inf), system.b_eq, system.lower])
         high = np.concatenate([system.b_ub, system.b_eq, system.upper])
-        self.kept = np.isfinite(low) | np.isfinite(high)
-        rows = sparse.vstack([system.A_ub, system.A_eq, identity], format="csr")[self.kept]
+        rows = sparse.vstack([system.A_ub, system.A_eq, identity], format="csr")
+        lengths = np.sqrt(rows.multiply(rows).sum(axis=1))
+        self.kept = (np.isfinite(low) | np.isfinite(high)) & (lengths > 0)
+        scales = 1 / lengths[self.kept]
+        rows, low, high = (sparse.diags_array(scales) @ a[self.kept] for a in (rows, low, high))
         sides = np.abs(np.append(low, high))
         self.solver.setup(
             _compressed(identity),
             np.zeros(len(system.lower)),
             _compressed(rows),
-            low[self.kept],
-            high[self.kept],
+            low,
+            high,
             eps_rel=tolerance,
             eps_abs=tolerance * np.clip(np.max(sides, where=sides < np.inf, initial=0), 1e-30, 1),
             **_SETTINGS,
