@@ -152,7 +152,8 @@ def _play(
         own = _stored(args, f"{folder}/{store.SETTINGS}").get("settings", {})
         usual = args.checkpoints or own.get("checkpoints", args.usual_checkpoints)
         marks = usual if trial.rounds == args.rounds else 1
-        shape = {"rounds": trial.rounds, "checkpoints": checked_checkpoints(marks, trial.rounds)}
+        marks = checked_checkpoints(marks, trial.rounds)
+        shape: dict[str, Any] = {"rounds": trial.rounds, "checkpoints": marks}
         alike = [result for result in earlier if shape.items() <= result.settings.items()]
         try:
             result = experiments.run(

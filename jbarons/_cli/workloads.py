@@ -71,7 +71,8 @@ def _spectral(small: bool) -> Workload:
             return y @ ((vectors * jax.lax.rsqrt(jnp.maximum(squares, 1))) @ vectors.T)
 
     n = 32 if small else 256
-    domain, title = jbarons.spectral_ball((n, n)), f"spectral ball, {n} × {n}"
+    domain = jbarons.spectral_ball((n, n))
+    title = f"spectral ball, {n} × {n}"
     return Workload(title, domain, domain.center, 0.03 / n**0.5, "eigh", _descent(clip))
 
 

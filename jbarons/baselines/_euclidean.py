@@ -27,7 +27,7 @@ def projected_ogd(
     learning_rate: optax.ScalarOrSchedule,
     *,
     solver: str | None = None,
-    tolerance: float = TOLERANCE,
+    tolerance: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Projected online gradient descent: w ← Π(w − η·g).
 
@@ -40,8 +40,8 @@ def projected_ogd(
         solver: For a polytope. "qpax" is dense and runs on the device. "daqp" is dense, exact and
             on a CPU far quicker; "osqp" is sparse. Those two call the host on every round. By
             default, qpax for a small or dense polytope and OSQP for a large sparse one.
-        tolerance: OSQP's. A solve that reaches its cap of 4000 iterations
-            first gives its last iterate, and sets the state's ``unsolved``.
+        tolerance: OSQP's, by default 1e-5. A solve that reaches its cap of 4000 iterations first
+            gives its last iterate, and sets the state's ``unsolved``.
 
     Raises:
         ValueError: The set is of another kind.
@@ -55,8 +55,9 @@ def projected_ogd(
     """
     if solver not in _SOLVERS:
         raise ValueError(f"solver must be one of {_SOLVERS}, not {solver!r}")
-    if not 0 < tolerance < 1:
-        raise ValueError(f"tolerance must be between 0 and 1, not {tolerance!r}")
+    tolerance = TOLERANCE if tolerance is None else tolerance
+    if isinstance(tolerance, jax.core.Tracer) or not 0 < tolerance < 1:
+        raise ValueError(f"tolerance must be an untraced number from 0 to 1, not {tolerance!r}")
     # A call to the host needs JAX's CPU backend.
     can_call = host_device().platform == "cpu"
     if solver in ("daqp", "osqp") and not can_call:

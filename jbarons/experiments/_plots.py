@@ -106,7 +106,8 @@ def _draw(axes: dict[str, Any], result: Result, shade: float, slope: bool, **sty
     elif not result.certified[best]:
         notes.append("a lower bound")
     elif slope and late.sum() > 1 and np.all(mean[late] > 0):
-        notes.append(f"slope {np.polyfit(*np.log([result.rounds[late], mean[late]]), 1)[0]:.2f}")
+        fit = np.polyfit(np.log(result.rounds[late]), np.log(mean[late]), 1)
+        notes.append(f"slope {fit[0]:.2f}")
     name = printable(result.settings["optimizer"]) + (f" ({', '.join(notes)})" if notes else "")
 
     def band(panel: str, x: np.ndarray, curves: np.ndarray, label: str | None = None) -> None:
