@@ -15,8 +15,8 @@ from jbarons._setup.form import make_barrier
 from jbarons._setup.host import EXACT, MAX_DENSE_VARIABLES, Precision, check_entries, logger
 from jbarons._setup.interior import find_interior
 from jbarons._setup.lewis import lewis_center
-from jbarons._setup.presolve import presolve
-from jbarons._setup.scaling import typical_sizes
+from jbarons._setup.presolve import first_findings
+from jbarons._setup.scaling import implied_ranges, typical_sizes
 from jbarons._setup.system import LinearSystem, combine
 
 
@@ -43,18 +43,20 @@ def assemble(
     if lewis:
         _check_dense(system)
     unit = typical_sizes(system) if unit is None else unit
+    ranges = implied_ranges(system)
+    unit = np.where(ranges > 0, np.minimum(unit, ranges), unit)
     guess = np.zeros_like(unit) if guess is None else guess
 
     rows = len(system.b_ub) + len(system.b_eq)
     logger.info("Presolving %d variables and %d rows", len(unit), rows)
-    reduced = presolve(system, unit, precision)
+    findings = first_findings(system)
     logger.info("Finding the interior")
-    reduced, x = find_interior(reduced, guess, precision)
+    reduced, x = find_interior(findings, unit, guess, precision)
     for ball in [term for term in curved if isinstance(term, L1Ball)]:
         if face := only_face(ball, reduced.system, x, precision):
             curved = [term for term in curved if term is not ball]
-            reduced = presolve(combine(reduced.system, face), unit, precision)
-            reduced, x = find_interior(reduced, guess, precision)
+            findings = first_findings(combine(reduced.system, face))
+            reduced, x = find_interior(findings, unit, guess, precision)
 
     system, equalities = reduced.system, int(reduced.independent.sum())
     dim = int(np.sum(reduced.unit > 0)) - equalities

@@ -7,7 +7,7 @@ from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._barriers.linear import Bounds, Rows
 from jbarons._barriers.sparse.rows import SparseRows
 from jbarons._sets.domain import Domain
-from jbarons._setup.system import LinearSystem, combine, unconstrained
+from jbarons._setup.system import LinearSystem, combine, finite_rows, unconstrained
 
 LINEAR_TERMS = (Bounds, Rows, SparseRows, LeeSidford)
 
@@ -35,7 +35,7 @@ def linear_part(domain: Domain) -> LinearSystem:
         elif isinstance(rows, SparseRows):
             matrix, limit = rows.constraints.on_host(center.size)
             parts.append(free._replace(A_ub=matrix, b_ub=limit))
-    return combine(*parts)
+    return finite_rows(combine(*parts))
 
 
 def linear_system(domain: Domain) -> LinearSystem | None:

@@ -86,19 +86,22 @@ def find_center(
     pieces = [Piece(Interval(bounds.lower, bounds.upper))]
     if len(system.b_ub):
         rows = system.A_ub.toarray() if layout.pattern is None else system.A_ub
-        pieces.append(Piece(Interval(0.0, np.inf), -rows, system.b_ub))
+        pieces.append(Piece(Interval(-np.inf, system.b_ub), rows))
     pieces += [curved_piece(term) for term in curved]
     objective = Objective(pieces, reduced.unit, guess.clip(system.lower, system.upper))
     metric = first_metric(reduced, layout)
-    x = x if objective.inside(x) else _enter(objective, x, metric)
+    outside = not objective.inside(x)
+    x = _enter(objective, x, metric) if outside else x
+    if centered := _minimise(objective, x, metric):
+        return _polished(centered)
     # An unbounded set has no centre. A pull towards the guess gives it one, and must be weak
     # enough not to press it against the facets that keep the guess out.
-    pulled = objective._replace(
-        pull=1.0, unit=np.maximum(objective.unit, abs(x - objective.origin))
-    )
-    for each in (objective, pulled):
-        if centered := _minimise(each, x, metric):
-            return _polished(centered)
+    pulled = objective._replace(pull=1.0)
+    if outside and (nearest := _minimise(pulled, x, metric)):  # The way in ends far down a cone.
+        x = nearest.x
+    pulled = pulled._replace(unit=np.maximum(pulled.unit, abs(x - pulled.origin)))
+    if centered := _minimise(pulled, x, metric):
+        return _polished(centered)
     raise ValueError("The set is too thin to be centred in float64: rescale its variables")
 
 

@@ -1,4 +1,4 @@
-"""Explains why a polytope is empty."""
+"""Names constraints in the user's terms, such as those that make a polytope empty."""
 
 import numpy as np
 from scipy import optimize, sparse
@@ -12,9 +12,9 @@ def name_conflict(system: LinearSystem, unit: np.ndarray) -> str:
     size, identity = len(unit), sparse.eye_array(len(unit), format="csr")
     blocks = [system.A_ub, system.A_eq, -system.A_eq, -identity, identity]
     sides = np.concatenate([system.b_ub, system.b_eq, -system.b_eq, -system.lower, system.upper])
-    labels = ["row {} of A_ub", *["row {} of A_eq"] * 2]
-    labels += ["the lower bound of x[{}]", "the upper bound of x[{}]"]
-    starts = np.cumsum([0, len(system.b_ub), len(system.b_eq), len(system.b_eq), size])
+    counts = len(system.b_ub), len(system.b_eq), size
+    numbers = np.arange(len(sides))
+    numbers[counts[0] + counts[1] :] -= counts[1]
 
     culprits = np.flatnonzero(sides == -np.inf)[:1]
     if not len(culprits):
@@ -26,7 +26,15 @@ def name_conflict(system: LinearSystem, unit: np.ndarray) -> str:
             np.append(np.zeros(size), 1), elastic, b, bounds=[(None, None)] * size + [(-1, None)]
         )
         culprits = finite[np.abs(result.ineqlin.marginals) > 1e-9] if result.success else finite
-    kinds = np.searchsorted(starts, culprits[:10], side="right") - 1
-    names = [labels[k].format(i - starts[k]) for k, i in zip(kinds, culprits, strict=False)]
-    names += [f"{len(culprits) - 10} more"] if len(culprits) > 10 else []
+    return name_sides(numbers[culprits], counts)
+
+
+def name_sides(numbers: np.ndarray, counts: tuple[int, int, int]) -> str:
+    """Names entries of [b_ub, b_eq, lower, upper], whose first three parts are `counts` long."""
+    labels = ["row {} of A_ub", "row {} of A_eq"]
+    labels += ["the lower bound of x[{}]", "the upper bound of x[{}]"]
+    starts = np.cumsum([0, *counts])
+    kinds = np.searchsorted(starts, numbers[:10], side="right") - 1
+    names = [labels[k].format(i - starts[k]) for k, i in zip(kinds, numbers, strict=False)]
+    names += [f"{len(numbers) - 10} more"] if len(numbers) > 10 else []
     return " and ".join([", ".join(names[:-1]), names[-1]] if len(names) > 1 else names)

@@ -9,9 +9,9 @@ from scipy import sparse
 
 from jbarons._barriers.sparse.projection import Pattern
 from jbarons._barriers.term import Term
-from jbarons._setup.analysis import analyse
 from jbarons._setup.host import MAX_DENSE_VARIABLES, MAX_ENTRIES, check_entries, double
-from jbarons._setup.ordering import PRODUCT_TIME, TOP_TIME, FillError
+from jbarons._setup.sparse.analysis import analyse
+from jbarons._setup.sparse.ordering import PRODUCT_TIME, TOP_TIME, FillError
 from jbarons._setup.system import LinearSystem
 
 # Rough times on a CPU, in nanoseconds, as in ordering.py.

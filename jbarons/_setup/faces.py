@@ -11,7 +11,7 @@ from jbarons._barriers.norms import L1Ball
 from jbarons._setup.host import Precision
 from jbarons._setup.hull import TOLERANCE
 from jbarons._setup.interior import find_interior
-from jbarons._setup.presolve import presolve
+from jbarons._setup.presolve import first_findings
 from jbarons._setup.system import LinearSystem, unconstrained
 
 
@@ -37,7 +37,7 @@ def only_face(
         np.maximum(np.append(upper - center, center - lower), 0),
     )
     unit = np.full(2 * size, radius / size)
-    parts = find_interior(presolve(split, unit, precision), 0 * unit, precision).x
+    parts = find_interior(first_findings(split), unit, 0 * unit, precision)[1]
     if parts.sum() < surface:
         return None
     signs = np.sign(parts[:size] - parts[size:])

@@ -14,10 +14,10 @@ from jbarons._barriers.sparse.rows import Constraints, SparseRows
 from jbarons._barriers.term import Term
 from jbarons._setup.center import Centered, free_bounds
 from jbarons._setup.cost import refresh_cost
-from jbarons._setup.factored import Factored
 from jbarons._setup.metrics import DenseMetric, Metric, SparseMetric, dense_equalities
 from jbarons._setup.presolve import Reduced
-from jbarons._setup.system import LinearSystem, bounds_as_rows
+from jbarons._setup.sparse.factored import Factored
+from jbarons._setup.system import LinearSystem, bounds_as_rows, finite_rows
 
 _TINY = 1e-30
 # Reflections that aim at this share of the last bound. On random sets 30 of them leave a third of
@@ -38,7 +38,8 @@ def make_barrier(
     """
     system, (x, objective, metric) = reduced.system, centered
     terms = [*_linear_terms(system, metric), *curved] or [free_bounds(system)]
-    nu = max(1.0, sum(float(term.nu) for term in terms))
+    rows = np.isfinite(system.b_ub).sum() + free_bounds(system).nu
+    nu = max(1.0, rows + sum(float(term.nu) for term in curved))
     bounded, scale = not objective.pull, metric.scale()
     diameter = _diameter(system, x, metric, scale, nu, not curved) if bounded else np.inf
     diameter = np.minimum(diameter, system.upper - system.lower)
@@ -100,7 +101,7 @@ def _diameter(
         return 2.1 * (nu + 2 * nu**0.5) * scale
     # A coordinate is a combination of the slacks, each taken relative to the centre's. Those are
     # positive and sum to ν all over the set.
-    matrix, limit = bounds_as_rows(system)[:2]
+    matrix, limit = bounds_as_rows(finite_rows(system))[:2]
     rows = matrix @ metric.basis / (limit - matrix @ x)[:, None]  # Its columns are orthonormal.
     coefficients = rows @ metric.basis.T
     return 1.05 * nu * (_depth(coefficients, rows) + _depth(-coefficients, rows))

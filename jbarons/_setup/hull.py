@@ -8,17 +8,19 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from jbarons._barriers.sparse.projection import Pattern
-from jbarons._setup.factored import Factored
 from jbarons._setup.host import EmptySetError, Precision
-from jbarons._setup.host_cholesky import LEAST_SHIFT
-from jbarons._setup.scaling import times_rows, typical_sizes
-from jbarons._setup.system import LinearSystem, unconstrained
+from jbarons._setup.scaling import matrix_sizes, times_rows
+from jbarons._setup.sparse.cholesky import LEAST_SHIFT
+from jbarons._setup.sparse.factored import Factored
+from jbarons._setup.system import LinearSystem
 
 TOLERANCE = 1e-9  # The least share of its terms by which a row must fail to count as broken.
 _OWN_ROUNDING = 2e-6  # The share of that which float64's own arithmetic leaves: ten epsilons.
 _DEPENDENT = 1e-10  # A row of length 1 that is this close to the others' span lies in it.
 _RANK_SHIFT = 30 * LEAST_SHIFT  # Enough for a dependent row's pivot to stand out from rounding.
 _SETTLED = 1e-12  # A unit vector that is this close to the rows' span lies in it.
+_NOISE = 1e-13  # The share of a solve's largest number that stands for 0.
+_MOST_WEIGHTS = 10**7  # Settled variables times the size of a solve: about a second's work.
 
 
 class Hull(NamedTuple):
@@ -27,14 +29,16 @@ class Hull(NamedTuple):
     Attributes:
         independent: Rows that imply the others.
         target: b_eq, moved by no more than its rounding so that they do.
-        solution: A point on them.
-        settled: The free variables that have the same value at all such points.
+        settled: The free variables that have one value at all points on them: `values`.
+        weights: Those values, as combinations of what the fixed variables leave of b_eq. None if
+            there are too many.
     """
 
     independent: np.ndarray
     target: np.ndarray
-    solution: np.ndarray
-    settled: np.ndarray
+    settled: np.ndarray = np.zeros(0, int)
+    values: np.ndarray = np.zeros(0)
+    weights: sparse.csr_array | None = None
 
 
 class _Basis(NamedTuple):
@@ -48,11 +52,12 @@ class _Basis(NamedTuple):
 
 def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precision) -> Hull:
     """Raises EmptySetError if the equalities disagree by more than the data's rounding."""
+    if not len(system.b_eq):
+        return Hull(np.ones(0, bool), system.b_eq)
     free = system.lower < system.upper
     values = np.where(free, 0, system.lower)
     # Rank is the matrix's own affair, so sides and bounds have no say in this scaling.
-    alone = unconstrained(len(free))._replace(A_eq=system.A_eq, b_eq=0 * system.b_eq)
-    unit = np.where(free, typical_sizes(alone), 0)
+    unit = np.where(free, matrix_sizes(system.A_eq), 0)
     matrix = system.A_eq.copy()
     matrix.data *= unit[matrix.indices]
     lengths = np.sqrt(matrix.power(2).sum(axis=1))
@@ -77,9 +82,21 @@ def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precis
             solution = basis.shortest(side + change)
         if np.any(np.abs(matrix @ solution - side) > errors + noise):
             raise EmptySetError
-    solution = np.where(np.abs(solution) < 1e-13 * np.abs(solution).max(), 0, solution)
     target = system.b_eq + np.where(given > 0, change * lengths, 0)
-    return Hull(basis.independent, target, values + unit * solution, basis.settled & free)
+    settled = np.flatnonzero(basis.settled & free)
+    if not len(settled) or len(settled) * sum(matrix.shape) > _MOST_WEIGHTS:
+        return Hull(basis.independent, target, settled, (unit * _cleaned(solution))[settled])
+    rows = (basis.multipliers(np.eye(1, len(free), j)[0]) for j in settled.tolist())
+    weights = sparse.vstack([sparse.csr_array(_cleaned(row)[None]) for row in rows], format="csr")
+    # A value comes from the few sides that it depends on, so a large one elsewhere costs no digits.
+    found, terms = weights @ (side + change), abs(weights) @ given
+    found = unit[settled] * np.where(np.abs(found) < _NOISE * terms, 0, found)
+    weights = times_rows(unit[settled], weights) @ sparse.diags_array(1 / lengths)
+    return Hull(basis.independent, target, settled, found, weights)
+
+
+def _cleaned(solved: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(solved) < _NOISE * np.abs(solved).max(), 0, solved)
 
 
 def _reconcile(

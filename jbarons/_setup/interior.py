@@ -2,22 +2,25 @@
 
 Every inequality is loosened until it holds a point on the equalities. Mehrotra's predictor and
 corrector then follow the centre while the loosening is taken back. If the set has an interior, the
-point enters it. If not, some slacks vanish: those inequalities become equalities, and the search
-starts again. In an empty set they contradict each other, which presolve finds.
+point enters it. If not, some slacks vanish, and the search starts again: with those inequalities as
+equalities if that is proved of them, and otherwise in smaller units. In an empty set they
+contradict each other, which presolve finds.
 """
 
-import contextlib
+import warnings
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from jbarons._setup.conflict import name_sides
 from jbarons._setup.cost import Layout
+from jbarons._setup.flat import prove_tight
 from jbarons._setup.host import MAX_DENSE_VARIABLES, EmptySetError, Precision, logger
 from jbarons._setup.metrics import WIDEST, Metric, first_metric
-from jbarons._setup.presolve import Reduced, presolve
+from jbarons._setup.presolve import Findings, Reduced, presolve, side_numbers, tighten
 from jbarons._setup.scaling import times_rows
-from jbarons._setup.system import LinearSystem, bounds_as_rows
+from jbarons._setup.system import bounds_as_rows
 
 _ITERATIONS = 200
 _TO_BOUNDARY = 0.95
@@ -28,77 +31,108 @@ _VANISHED = 1e-11
 # a short fall, which shows one that has begun to level off, and a long one, which evens out noise.
 _SMALL, _PACE, _SPANS = 1e5, 0.8, (3.0, 100.0)
 _HISTORY = 15  # Steps that are remembered.
+_CIRCLES = 1e1, 1e3, 1e5  # Slacks up to these multiples of the vanishing ones may join a proof.
+_ZOOMS = 4  # Searches in smaller units. Each resolves slacks about 10⁸ times smaller.
 _ENTERED = 1e-3  # A point is inside once each true slack is this share of the loosened one.
 
 
-class Interior(NamedTuple):
-    """A system with all its equalities explicit, and a point strictly inside the rest."""
+def find_interior(
+    findings: Findings, unit: np.ndarray, guess: np.ndarray, precision: Precision
+) -> tuple[Reduced, np.ndarray]:
+    """The system with all its equalities explicit, and a point strictly inside the rest.
 
-    reduced: Reduced
-    x: np.ndarray
+    An inequality with no more room than the data's rounding has none. Raises EmptySetError.
+    """
+    reduced, x, zooms = presolve(findings, unit, precision), guess, 0
+    while True:
+        rows, sides = _inequalities(reduced)
+        x, slack, metric, suspects = _search(reduced, rows, x)
+        inside = not suspects.any()
+        if inside:
+            missed = np.abs(reduced.system.A_eq @ x - reduced.system.b_eq)[reduced.independent]
+            rounding = 2 * max(precision) * (abs(rows.matrix) @ np.abs(x)) + missed.max(initial=0)
+            slack = rows.limit - rows.matrix @ x
+            suspects = slack < rounding
+        if not suspects.any():
+            return reduced, x
+        tight = sides[_proved(reduced, rows, slack, suspects, precision)]
+        if inside and not len(tight):
+            return reduced, x
+        findings, proved = reduced.findings, len(tight)
+        if not proved and zooms < _ZOOMS:
+            unit, zooms = np.where(reduced.unit > 0, np.abs(x) + metric.scale(), unit), zooms + 1
+        else:
+            tight = tight if proved else sides[suspects]
+            logger.info("Making equalities of %d inequalities that are always tight", len(tight))
+            findings = tighten(findings, tight)
+        try:
+            reduced = presolve(findings, unit, precision)
+        except EmptySetError:
+            if inside:
+                return reduced, x
+            raise
+        if len(tight) and not proved:
+            warnings.warn(
+                f"Set-up cannot tell little room from none at {name_sides(tight, findings.counts)}"
+                ", and keeps to equality there, so the set may be smaller than stated. "
+                "Rescale the variables, or state the equalities that you mean",
+                stacklevel=4,
+            )
 
 
-def find_interior(reduced: Reduced, guess: np.ndarray, precision: Precision) -> Interior:
-    """Raises EmptySetError. An inequality with no more room than the data's rounding has none."""
-    unit = np.where(reduced.unit > 0, reduced.unit, 1)
-    x, tight = _search(reduced, guess)
-    while tight.any():
-        logger.info("Making equalities of %d inequalities that are always tight", tight.sum())
-        reduced = presolve(_tighten(reduced.system, tight), unit, precision)
-        x, tight = _search(reduced, x)
-    rows = bounds_as_rows(reduced.system)
-    thin = rows.b_ub - rows.A_ub @ x < 2 * max(precision) * (abs(rows.A_ub) @ np.abs(x))
-    if thin.any():
-        with contextlib.suppress(EmptySetError):
-            flat = presolve(_tighten(reduced.system, thin), unit, precision)
-            return find_interior(flat, x, precision)
-    return Interior(reduced, x)
-
-
-def _tighten(system: LinearSystem, tight: np.ndarray) -> LinearSystem:
-    """Makes equalities of some rows of `bounds_as_rows(system)`."""
-    free = system.lower < system.upper
-    below, above = (np.flatnonzero(free & np.isfinite(side)) for side in system[4:])
-    rows, at_lower, at_upper = np.split(tight, np.cumsum([len(system.b_ub), len(below)]))
-    lower, upper = system.lower.copy(), system.upper.copy()
-    upper[below[at_lower]] = lower[below[at_lower]]
-    lower[above[at_upper]] = upper[above[at_upper]]
-    return LinearSystem(
-        system.A_ub[~rows],
-        system.b_ub[~rows],
-        sparse.vstack([system.A_eq, system.A_ub[rows]], format="csr"),
-        np.concatenate([system.b_eq, system.b_ub[rows]]),
-        lower,
-        upper,
-    )
+def _proved(
+    reduced: Reduced, rows: "_Rows", slack: np.ndarray, suspects: np.ndarray, precision: Precision
+) -> np.ndarray:
+    """Some inequalities that are always tight. A proof may need others that vanish later."""
+    system, free = reduced.system, reduced.unit > 0
+    matrix = sparse.vstack([rows.matrix, system.A_eq[reduced.independent]], format="csr")
+    side = np.append(rows.limit, system.b_eq[reduced.independent])
+    values = np.where(free, 0, system.lower)
+    terms = np.abs(side) + abs(matrix) @ np.abs(values)
+    rounding, side = max(10 * _VANISHED, 4 * max(precision)) * terms, side - matrix @ values
+    wider = (slack <= factor * slack[suspects].max() for factor in _CIRCLES)
+    for chosen in map(np.flatnonzero, (suspects, *wider)):
+        own = np.append(chosen, np.arange(len(slack), len(side)))
+        proof = prove_tight(matrix[own][:, free], side[own], len(chosen), rounding[own])
+        if len(tight := chosen[proof.multipliers[: len(chosen)] > 0]):
+            break
+    return tight
 
 
 class _Rows(NamedTuple):
-    """matrix·x ≤ limit: first `general`, then the bounds, in units of their variables."""
+    """matrix·x ≤ limit: first the rows of `general` that are `on`, then the bounds."""
 
     matrix: sparse.csr_array
     limit: np.ndarray
     general: np.ndarray | sparse.csr_array
+    on: np.ndarray
     unit: np.ndarray
 
     def metric(self, x: np.ndarray, weights: np.ndarray, previous: Metric) -> Metric:
         """Factors matrixᵀ·diag(weights)·matrix."""
-        count = self.general.shape[0]
+        count, factors = self.on.sum(), np.zeros(len(self.on))
+        factors[self.on] = weights[:count] ** 0.5
         diagonal = np.sqrt(weights[count:] @ self.matrix[count:].power(2))
         sizes = np.where(self.unit > 0, self.unit + np.abs(x), np.inf)
         diagonal = np.where(diagonal > 0, diagonal, 1 / (WIDEST * sizes))
-        return previous.refactor(x, diagonal, [times_rows(weights[:count] ** 0.5, self.general)])
+        return previous.refactor(x, diagonal, [times_rows(factors, self.general)])
 
 
-def _search(reduced: Reduced, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A point, and the inequalities that are always tight. It is inside if there are none."""
-    (A_ub, b_ub, A_eq, b_eq, lower, upper), unit, independent, pattern = reduced
+def _inequalities(reduced: Reduced) -> tuple[_Rows, np.ndarray]:
+    """Those with a finite side, each bound in its variable's unit, and their sides' numbers."""
+    system, unit = reduced.system, reduced.unit
+    count, (matrix, limit) = len(system.b_ub), bounds_as_rows(system)[:2]
+    factors = np.append(np.ones(count), 1 / (abs(matrix[count:]) @ unit))
+    general, on = system.A_ub.toarray() if reduced.pattern is None else system.A_ub, limit < np.inf
+    rows = _Rows(times_rows(factors, matrix)[on], (factors * limit)[on], general, on[:count], unit)
+    return rows, side_numbers(reduced)[on]
+
+
+def _search(reduced: Reduced, rows: _Rows, guess: np.ndarray) -> tuple:
+    """A point, its loosened slacks and metric, and those that vanish. It is inside if none does."""
+    (_, b_ub, A_eq, b_eq, lower, upper), unit, independent, pattern = reduced[:4]
     inset = np.minimum(unit, (upper - lower) / 2)
     x = np.where((lower < guess) & (guess < upper), guess, guess.clip(lower + inset, upper - inset))
-    matrix, limit = bounds_as_rows(reduced.system)[:2]
-    factors = np.append(np.ones(len(b_ub)), 1 / (abs(matrix[len(b_ub) :]) @ unit))
-    general = A_ub.toarray() if pattern is None else A_ub
-    rows = _Rows(times_rows(factors, matrix), factors * limit, general, unit)
     matrix, limit, sizes = rows.matrix, rows.limit, abs(rows.matrix)
 
     rank, free = len(b_ub) + int(independent.sum()), int(np.sum(unit > 0))
@@ -117,11 +151,11 @@ def _search(reduced: Reduced, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray
         allowed = _VANISHED * (equal_sizes @ np.abs(x) + extent / 100)
         strayed = np.any(independent & (np.abs(A_eq @ x - b_eq) > allowed))
         if strayed and (tight := _vanishing(history[:-1], floor)).any():
-            return x, tight
+            return x, slack, metric, tight
         if np.all(limit - matrix @ x > np.maximum(floor, _ENTERED * slack)):
-            return x, np.zeros(len(limit), bool)
+            return x, slack, metric, np.zeros(len(limit), bool)
         if np.any(slack <= floor):
-            return x, _vanishing(history, floor) | (slack <= floor)
+            return x, slack, metric, _vanishing(history, floor) | (slack <= floor)
         metric = rows.metric(x, dual / slack, metric)
         x, slack, dual, kept = _step(rows, metric, x, slack, dual)
         history = [*history[-_HISTORY:], (history[-1][0] * kept, slack)]

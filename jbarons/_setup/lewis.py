@@ -8,7 +8,7 @@ from jbarons._setup.center import Centered
 from jbarons._setup.metrics import DenseMetric
 from jbarons._setup.pieces import Curved, Interval, Piece
 from jbarons._setup.scaling import scale_rows
-from jbarons._setup.system import LinearSystem, bounds_as_rows
+from jbarons._setup.system import LinearSystem, bounds_as_rows, finite_rows
 
 
 def lewis_center(
@@ -20,7 +20,7 @@ def lewis_center(
     """
     x, objective, metric = centered
     assert isinstance(metric, DenseMetric)
-    matrix, limit = scale_rows(*bounds_as_rows(system)[:2], objective.unit)
+    matrix, limit = scale_rows(*bounds_as_rows(finite_rows(system))[:2], objective.unit)
     matrix = matrix.toarray()
     reduced = matrix @ metric.basis
     if np.linalg.matrix_rank(reduced / (limit - matrix @ x)[:, None]) < reduced.shape[1]:

@@ -9,8 +9,8 @@ from jbarons._barriers.forms import Equalities
 from jbarons._barriers.sparse.form import spare_width
 from jbarons._barriers.sparse.projection import Pattern
 from jbarons._setup.cost import Layout
-from jbarons._setup.factored import Factored
 from jbarons._setup.presolve import Reduced
+from jbarons._setup.sparse.factored import Factored
 
 WIDEST = 1e6  # The width that stands in for that of a variable without bounds, over its size.
 _LEAST_FREEDOM = 1e-8  # The least share of its width that a variable is taken to range over.
@@ -97,10 +97,10 @@ class SparseMetric(NamedTuple):
     loose: np.ndarray = np.zeros(0, bool)
 
     def refactor(self, x: np.ndarray, diagonal: np.ndarray, rows: list) -> "SparseMetric":
-        system, unit, independent, _ = self.reduced
+        system, unit, independent = self.reduced[:3]
         loose = (unit > 0) & (diagonal == 0)
-        widths = np.where(loose, WIDEST * (unit + np.abs(x)), 0)
-        widths = np.divide(1, diagonal, out=widths, where=(unit > 0) & ~loose)
+        widest = np.where(unit > 0, WIDEST * (unit + np.abs(x)), 0)
+        widths = widest / np.hypot(1, diagonal * widest)
         blocks = [*rows, system.A_eq]
         entries = np.concatenate([b.data if sparse.issparse(b) else b.ravel() for b in blocks])
         slacks = np.ones(sum(block.shape[0] for block in rows))

@@ -1,6 +1,10 @@
-"""Tidies and scales a linear system without changing its set."""
+"""Tidies and scales a linear system without changing its set.
 
-from typing import NamedTuple
+The stated rows are never edited. What is learned of them is written beside them, in `Findings`, and
+the reduced system is drawn from the two.
+"""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +13,40 @@ from jbarons._barriers.sparse.projection import Pattern
 from jbarons._setup.cost import sparse_pattern
 from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.hull import TOLERANCE, affine_hull
-from jbarons._setup.scaling import scale_rows
+from jbarons._setup.scaling import row_factors, times_rows
 from jbarons._setup.system import LinearSystem
 
 _PASSES = 30  # Of the search for forced variables. Later stages find what it leaves.
+
+
+class Findings(NamedTuple):
+    """A system's rows, A_ub over A_eq, and what is known of them.
+
+    Its *sides* are numbered as in [b_ub, b_eq, lower, upper, 1].
+
+    Attributes:
+        counts: How many sides b_ub, b_eq and lower have.
+        lower: The bounds, which are equal for each variable that was found to be fixed.
+        singles: The rows of one entry that serve as their variable's bound.
+        tight: The rows and bounds that hold with equality all over the set.
+        fixing: Each fixed variable's value, as a combination of the sides.
+    """
+
+    matrix: sparse.csr_array
+    side: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    singles: np.ndarray
+    tight: np.ndarray
+    fixing: sparse.csr_array
+    counts: tuple[int, int, int]
+
+
+class Source(NamedTuple):
+    """Which stated rows a block holds, and the power of two that each was multiplied by."""
+
+    rows: np.ndarray
+    factors: np.ndarray
 
 
 class Reduced(NamedTuple):
@@ -28,45 +62,81 @@ class Reduced(NamedTuple):
     unit: np.ndarray
     independent: np.ndarray
     pattern: Pattern | None
+    findings: Findings
+    inequalities: Source
+    equalities: Source
 
 
-def presolve(system: LinearSystem, unit: np.ndarray, precision: Precision) -> Reduced:
-    """Reduces `system`, or raises EmptySetError where that much shows it to be empty."""
-    system = _single_rows_as_bounds(system)
-    lower, upper = system.lower, system.upper
-    if np.any(lower == np.inf) or np.any(upper == -np.inf) or np.any(system.b_ub == -np.inf):
-        raise EmptySetError
+def first_findings(system: LinearSystem) -> Findings:
+    """What can be read off the system. Raises EmptySetError where its bounds cross."""
+    singles, (lower, upper) = _single_rows_as_bounds(system)
     fixed = np.isclose(lower, upper, rtol=1e-15, atol=0)
-    if np.any(~fixed & (lower > upper)):
+    hopeless = (lower == np.inf) | (upper == -np.inf) | (~fixed & (lower > upper))
+    if hopeless.any() or np.any(system.b_ub == -np.inf):
         raise EmptySetError
-    system = _fix_forced(system._replace(upper=np.where(fixed, lower, upper)), max(precision))
-    lower, upper = system.lower, system.upper
-    free_unit, values = np.where(lower == upper, 0, unit), np.where(lower == upper, lower, 0)
-
-    context = free_unit, values, max(TOLERANCE, 2 * max(precision))
-    A_ub, b_ub = _varying_rows(system.A_ub, system.b_ub, *context)
-    _varying_rows(-system.A_eq, -system.b_eq, *context)
-    A_eq, b_eq = _varying_rows(system.A_eq, system.b_eq, *context)
-    system = LinearSystem(A_ub, b_ub, A_eq, b_eq, lower, upper)
-    pattern = sparse_pattern(system)
-    if not len(b_eq):
-        return Reduced(system, free_unit, np.ones(0, bool), pattern)
-
-    independent, target, solution, settled = affine_hull(system, pattern, precision)
-    system = system._replace(b_eq=target)
-    if not settled.any():
-        return Reduced(system, free_unit, independent, pattern)
-    inside = np.clip(solution, lower, upper)
-    if np.any(settled & (np.abs(inside - solution) > context[2] * (unit + np.abs(solution)))):
-        raise EmptySetError
-    pinned = np.where(settled, inside, lower), np.where(settled, inside, upper)
-    return presolve(system._replace(lower=pinned[0], upper=pinned[1]), unit, precision)
+    matrix = sparse.vstack([system.A_ub, system.A_eq], format="csr")
+    tight = np.zeros(matrix.shape[0] + 2 * len(lower), bool)
+    tight[len(system.b_ub) : matrix.shape[0]] = True
+    side, none = np.append(system.b_ub, system.b_eq), sparse.csr_array((len(lower), len(tight) + 1))
+    counts = len(system.b_ub), len(system.b_eq), len(lower)
+    findings = Findings(matrix, side, lower, upper, singles, tight, none, counts)
+    return tighten(findings, len(side) + np.flatnonzero(np.tile(fixed, 2)))
 
 
-def _single_rows_as_bounds(system: LinearSystem) -> LinearSystem:
-    """Makes a row of one entry its variable's bound, if it has none on that side yet."""
+def tighten(findings: Findings, sides: np.ndarray) -> Findings:
+    """Makes equalities of the rows and bounds with these numbers."""
+    count, size = findings.matrix.shape
+    tight, bounds = findings.tight.copy(), np.sort(sides[sides >= count]) - count
+    tight[sides] = True
+    columns, first = np.unique(bounds % size, return_index=True)
+    values = np.append(findings.lower, findings.upper)[bounds[first]]
+    fixing = _picking(count + bounds[first], len(tight) + 1)
+    return _fix(findings._replace(tight=tight), columns, values, fixing)
+
+
+def presolve(findings: Findings, unit: np.ndarray, precision: Precision) -> Reduced:
+    """The reduced system. Raises EmptySetError where that much shows the set to be empty."""
+    share = max(TOLERANCE, 2 * max(precision))
+    while True:
+        findings = _fix_forced(findings, max(precision))
+        matrix, side, lower, upper = findings[:4]
+        free_unit, equal = np.where(lower == upper, 0, unit), findings.tight[: len(side)]
+        varying = abs(matrix) @ free_unit > 0
+        _check_constant(findings, ~varying, share)
+        varying[findings.singles] = False
+        varying &= side < np.inf
+        A_ub, b_ub, inequalities = _scaled(findings, varying & ~equal, free_unit)
+        A_eq, b_eq, equalities = _scaled(findings, varying & equal, free_unit)
+        system = LinearSystem(A_ub, b_ub, A_eq, b_eq, lower, upper)
+        pattern = sparse_pattern(system)
+        hull = affine_hull(system, pattern, precision)
+
+        side = side.copy()
+        side[equalities.rows] = hull.target / equalities.factors
+        system, findings = system._replace(b_eq=hull.target), findings._replace(side=side)
+        if not len(hull.settled):
+            sources = inequalities, equalities
+            return Reduced(system, free_unit, hull.independent, pattern, findings, *sources)
+        inside = np.clip(hull.values, lower[hull.settled], upper[hull.settled])
+        if np.any(np.abs(inside - hull.values) > share * (unit[hull.settled] + abs(hull.values))):
+            raise EmptySetError
+        if hull.weights is None:  # They count as constants, which `replace` cannot move.
+            ones = np.full(len(inside), len(findings.tight))
+            fixing = times_rows(inside, _picking(ones, len(findings.tight) + 1))
+        else:
+            fixing = hull.weights @ times_rows(equalities.factors, _rest(findings, equalities.rows))
+        findings = _fix(findings, hull.settled, inside, fixing)
+
+
+def side_numbers(reduced: Reduced) -> np.ndarray:
+    """Which side each row of `bounds_as_rows(reduced.system)` comes from."""
+    bounds = np.isfinite(reduced.system[4:]) & (reduced.unit > 0)
+    return np.append(reduced.inequalities.rows, len(reduced.findings.side) + np.flatnonzero(bounds))
+
+
+def _single_rows_as_bounds(system: LinearSystem) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of one entry whose variable has no bound on that side yet, and the new bounds."""
     matrix, sides = system.A_ub, np.stack([system.lower, system.upper])
-    keep = system.b_ub < np.inf
     rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & np.isfinite(system.b_ub))
     entries = matrix.data[matrix.indptr[rows]]
     slots = (entries > 0) * sides.shape[1] + matrix.indices[matrix.indptr[rows]]
@@ -74,37 +144,68 @@ def _single_rows_as_bounds(system: LinearSystem) -> LinearSystem:
     vacant = sides.ravel()[slots] == np.where(entries[first] > 0, np.inf, -np.inf)
     slots, first = slots[vacant], first[vacant]
     sides.ravel()[slots] = system.b_ub[rows[first]] / entries[first]
-    keep[rows[first]] = False
-    return system._replace(
-        A_ub=matrix[keep], b_ub=system.b_ub[keep], lower=sides[0], upper=sides[1]
-    )
+    return rows[first], sides
 
 
-def _fix_forced(system: LinearSystem, precision: float) -> LinearSystem:
+def _fix_forced(findings: Findings, precision: float) -> Findings:
     """Fixes the variables of each row that holds, to rounding, only if all are at a bound."""
-    rows = sparse.vstack([system.A_ub, system.A_eq, -system.A_eq], format="csr")
-    sides = np.concatenate([system.b_ub, system.b_eq, -system.b_eq])
-    lower, upper = system.lower.copy(), system.upper.copy()
+    count, size = findings.matrix.shape
+    forward = np.delete(np.arange(count), findings.singles)
+    numbers = np.append(forward, np.flatnonzero(findings.tight[:count]))
+    signs = np.where(np.arange(len(numbers)) < len(forward), 1.0, -1.0)
+    rows, sides = times_rows(signs, findings.matrix[numbers]), signs * findings.side[numbers]
     owner, columns = np.repeat(np.arange(len(sides)), np.diff(rows.indptr)), rows.indices
     for _ in range(_PASSES):
-        best = np.where(rows.data > 0, lower[columns], upper[columns])
+        best = np.where(rows.data > 0, findings.lower[columns], findings.upper[columns])
         least = np.bincount(owner, rows.data * best, len(sides))
         rounding = 2 * precision * np.bincount(owner, np.abs(rows.data * best), len(sides))
-        forcing = np.isfinite(least) & (sides - least <= rounding)
-        forced = forcing[owner] & (lower < upper)[columns]
+        forcing = np.isfinite(least) & (sides - np.where(np.isinf(least), 0, least) <= rounding)
+        forced = forcing[owner] & (findings.lower < findings.upper)[columns]
         if not forced.any():
             break
-        lower[columns[forced]] = upper[columns[forced]] = best[forced]
-    return system._replace(lower=lower, upper=upper)
+        # An equality's last variable follows its side, and only happens to be at a bound.
+        last = (np.bincount(owner, forced, len(sides)) == 1) & findings.tight[numbers]
+        held = forced & ~last[owner]
+        entries = np.flatnonzero(forced & ~np.isin(columns, columns[held]))
+        entries = entries[np.unique(columns[entries], return_index=True)[1]]
+        own = owner[entries]
+        fixing = times_rows(signs[own] / rows.data[entries], _rest(findings, numbers[own]))
+        findings = _fix(findings, columns[entries], best[entries], fixing)
+        bounds = count + columns[held] + size * (rows.data[held] < 0)
+        findings = tighten(findings, np.append(numbers[owner[held]], bounds))
+    return findings
 
 
-def _varying_rows(
-    matrix: sparse.csr_array, side: np.ndarray, unit: np.ndarray, values: np.ndarray, share: float
-) -> tuple[sparse.csr_array, np.ndarray]:
-    """Drops the rows of matrix·x ≤ side that involve no free variable, and scales the rest."""
-    varying = abs(matrix) @ unit > 0
-    rounding = share * (abs(matrix) @ np.abs(values))
-    excess = matrix @ values - side - rounding
-    if np.any(~varying & (excess > np.where(rounding > 0, 0, 1e-12))):
+def _fix(findings: Findings, columns: np.ndarray, values: np.ndarray, fixing: Any) -> Findings:
+    lower, upper = findings.lower.copy(), findings.upper.copy()
+    lower[columns] = upper[columns] = values
+    fixing = sparse.csr_array(findings.fixing + _picking(columns, len(lower)).T @ fixing)
+    return findings._replace(lower=lower, upper=upper, fixing=fixing)
+
+
+def _picking(columns: np.ndarray, width: int) -> sparse.csr_array:
+    """These rows of the identity."""
+    count = len(columns)
+    return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
+
+
+def _rest(findings: Findings, rows: np.ndarray) -> sparse.csr_array:
+    """What the fixed variables leave of these rows' sides, as combinations of all the sides."""
+    return _picking(rows, findings.fixing.shape[1]) - findings.matrix[rows] @ findings.fixing
+
+
+def _check_constant(findings: Findings, rows: np.ndarray, share: float) -> None:
+    """Raises EmptySetError if the fixed variables break one of these rows."""
+    matrix, values = findings.matrix[rows], findings.lower
+    excess, rounding = matrix @ values - findings.side[rows], share * (abs(matrix) @ np.abs(values))
+    excess = np.where(findings.tight[: len(rows)][rows], np.abs(excess), excess)
+    if np.any(excess > np.where(rounding > 0, rounding, 1e-12)):
         raise EmptySetError
-    return scale_rows(matrix[varying], side[varying], unit)
+
+
+def _scaled(
+    findings: Findings, rows: np.ndarray, unit: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, Source]:
+    matrix = findings.matrix[rows]
+    source = Source(np.flatnonzero(rows), row_factors(matrix, unit))
+    return times_rows(source.factors, matrix), source.factors * findings.side[rows], source

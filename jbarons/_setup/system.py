@@ -36,6 +36,12 @@ def combine(*systems: LinearSystem) -> LinearSystem:
     )
 
 
+def finite_rows(system: LinearSystem) -> LinearSystem:
+    """Without the rows that a side of infinity switches off."""
+    on = system.b_ub != np.inf
+    return system if on.all() else system._replace(A_ub=system.A_ub[on], b_ub=system.b_ub[on])
+
+
 def bounds_as_rows(system: LinearSystem) -> LinearSystem:
     """Appends the finite lower, then upper, bounds of the variables that are not fixed to A_ub."""
     free = system.lower != system.upper

@@ -8,7 +8,7 @@ from scipy import sparse
 from jbarons._barriers.sparse.cholesky import CONSTANTS, MINUS_ONE, ONE, ZERO, Schedule, Stage
 from jbarons._barriers.sparse.projection import Pattern
 from jbarons._setup.host import MAX_ENTRIES
-from jbarons._setup.ordering import Elimination, eliminate
+from jbarons._setup.sparse.ordering import Elimination, eliminate
 
 _MAX_DENSE_COLUMNS = 500
 _CHEAP_TOP = 400  # Rows that are factored as a dense matrix in a few milliseconds.

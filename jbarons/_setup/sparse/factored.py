@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from jbarons._barriers.sparse.projection import Pattern, Projector
-from jbarons._setup import host_cholesky
-from jbarons._setup.host_cholesky import LEAST_SHIFT, HostInverse
+from jbarons._setup.sparse import cholesky
+from jbarons._setup.sparse.cholesky import LEAST_SHIFT, HostInverse
 
 _PASSES = 4  # The most that a projection is repeated.
 _CONVERGED = 1e-7  # A pass that moves by this share of the result leaves about its square.
@@ -49,7 +49,7 @@ class Factored(NamedTuple):
         matrix = sparse.coo_array((values, (rows, columns)), (count, size + count))
         diagonal = np.ones(count)
         diagonal[pattern.position] = np.where(scales[pattern.position] > 0, values[-count:], 1)
-        inverse = host_cholesky.factor(pattern.schedule, values[:-count], diagonal, shift, delicate)
+        inverse = cholesky.factor(pattern.schedule, values[:-count], diagonal, shift, delicate)
         factored = cls(pattern, widths, scales, matrix, inverse, np.zeros((0, 0)), shift)
         if not pattern.dense.size:
             return factored
