@@ -64,8 +64,9 @@ def constrain(
         signals = _add(grads, force)
         if callable(extra.get("value_fn")):
             extra = extra | _lagrangian(extra, force, params)
-        steps, inner = base.update(signals, state.inner, params, **extra)
+        steps, inner = base.update(signals, _secant(state.inner, force, 1), params, **extra)
         updates, new = own.update(steps, state, params, signals)
+        inner = _secant(inner, force, -1)
         return updates, new._replace(inner=_unless_skipped(state, new, inner))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -100,6 +101,24 @@ def _unless_skipped(old: BaronsState, new: BaronsState, inner: Any) -> Any:
     if not jax.tree.leaves(inner):
         return inner
     return jax.tree.map(lambda a, b: jnp.where(skipped, a.astype(b.dtype), b), old.inner, inner)
+
+
+def _secant(inner: Any, force: Any, sign: int) -> Any:
+    """Adds this round's force to the gradient that L-BFGS remembers, or takes it out again.
+
+    The difference of two gradients then shows the loss's curvature, and no change in the force.
+    """
+
+    def remembers(node: Any) -> bool:
+        shape = jax.tree.structure(force, is_leaf=lambda leaf: leaf is None)
+        return isinstance(node, optax.ScaleByLBFGSState) and jax.tree.structure(node.updates) == shape
+
+    def shift(node: Any) -> Any:
+        if not remembers(node):
+            return node
+        return node._replace(updates=_add(node.updates, optax.tree.scale(sign, force)))
+
+    return jax.tree.map(shift, inner, is_leaf=lambda node: isinstance(node, optax.ScaleByLBFGSState))
 
 
 def _lagrangian(extra: dict, force: Any, params: Any) -> dict:

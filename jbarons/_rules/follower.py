@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import ratio, select
+from jbarons._numerics.arrays import epsilon, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
 from jbarons._rules.hyperparameters import Hyper
 from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
@@ -49,6 +49,15 @@ class Scales(NamedTuple):
     floor: jax.Array
 
 
+class Sizes(NamedTuple):
+    """The absolute entries of u, g + f, f and x: in a box each one's, and elsewhere their means."""
+
+    step: jax.Array
+    signal: jax.Array
+    force: jax.Array
+    point: jax.Array
+
+
 class Follower(NamedTuple):
     """A `Rule` whose incoming updates are the steps u."""
 
@@ -74,20 +83,21 @@ class Follower(NamedTuple):
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         solver, (forces, scales), step = round.solver, memory, round.gradient
-        stride, signal = jnp.abs(step), jnp.abs(round.signal)
+        sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.x)))
         if solver.separable:
-            penalty = _track(forces.penalty, signal, stride)
-            square = solver.softness * stride * jnp.minimum(stride, solver.scale)
-            memory = Memory(forces._replace(penalty=penalty), ())
+            usual = _track(forces.penalty, sizes)
+            square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
+            memory = Memory(forces._replace(penalty=usual), ())
+            penalty = _capped(usual, sizes)
         else:
-            stride, signal = (total / solver.size for total in reduce_all([stride, signal]))
-            scales, square = together(_rescale(solver, scales, signal, stride))
+            sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
+            scales, square = together(_rescale(solver, scales, sizes))
             memory, penalty = Memory(forces, scales), scales.penalty
         # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
         wanted = step + ratio(forces.force, penalty)
         stiffness = _inverse_root(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST)
         potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
-        return memory, Proposal(potential, stride > 0), (penalty, stride > 0)
+        return memory, Proposal(potential, sizes.step > 0), (penalty, sizes.step > 0)
 
     def observe(
         self, round: Round, memory: Memory, notes: Any, outcome: Outcome
@@ -105,28 +115,36 @@ class Follower(NamedTuple):
         return -force, scales.weight if scales else jnp.zeros_like(force, shape=())
 
 
-def _track(penalty: Any, signal: jax.Array, stride: jax.Array) -> jax.Array:
-    """ρ, a little nearer to the one whose force would be the gain's share of this signal."""
-    wanted, found, known = _GAIN * signal, penalty * stride, penalty > 0
+def _track(penalty: Any, sizes: Sizes) -> jax.Array:
+    """ρ, a little nearer to the one whose force would be the gain's share of this signal.
+
+    A step that rounding would lose tells nothing, as when a line search has converged.
+    """
+    wanted, found, known = _GAIN * sizes.signal, penalty * sizes.step, penalty > 0
     top = jnp.where(known, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, wanted)
-    factor = ratio(top, jnp.where(known, wanted + found, stride))
-    return jnp.where((stride > 0) & (signal > 0), jnp.where(known, penalty, 1) * factor, penalty)
+    factor = ratio(top, jnp.where(known, wanted + found, sizes.step))
+    seen = found > epsilon(found) * (penalty * sizes.point + sizes.force)
+    seen = jnp.where(known, seen, sizes.step > 0) & (sizes.signal > 0)
+    return jnp.where(seen, jnp.where(known, penalty, 1) * factor, penalty)
 
 
-def _rescale(
-    solver: Solver, old: Scales, signal: jax.Array, stride: jax.Array
-) -> tuple[Scales, jax.Array]:
-    """The scales after a step of this mean entry, and μ/ρ."""
-    penalty = _track(old.penalty, signal, stride)
+def _capped(penalty: jax.Array, sizes: Sizes) -> jax.Array:
+    """A ρ with which the force changes by no more than the gradient, even if the rate has jumped."""
+    most = sizes.signal + sizes.force
+    return jnp.where(penalty * sizes.step > most, ratio(most, sizes.step), penalty)
+
+
+def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Array]:
+    """The scales after a step, and μ/ρ."""
+    penalty, stride = _capped(_track(old.penalty, sizes), sizes), sizes.step
     usual = jnp.minimum(_MEMORY * old.stride + (1 - _MEMORY) * stride, (1 + _TRACKING) * old.stride)
     usual = jnp.where(old.stride > 0, usual, stride)
     usual = jnp.minimum(usual, jnp.max(solver.scale)) if solver.bounded else usual
     square = usual * jnp.maximum(
         solver.softness * usual, min(solver.softness, _PROJECTION) * stride
     )
-    square *= solver.size / jnp.clip(
-        solver.nu, 1, solver.size
-    )  # Few facets each stop many entries.
+    # Where there are few facets, each stops many entries.
+    square *= solver.size / jnp.clip(solver.nu, 1, solver.size)
     square = jnp.maximum(square, ratio(old.floor, penalty))
     return select(stride > 0, Scales(penalty, usual, penalty * square, old.floor), old), square
 
