@@ -15,7 +15,7 @@ import numpy as np
 
 from jbarons._checkpoints import learners
 from jbarons._numerics.arrays import expand_constants
-from jbarons._optimizers import climbing
+from jbarons._optimizers import trend
 from jbarons._optimizers.blocks import Block, Group
 from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.matching import Cover, match, path_keys
@@ -84,7 +84,7 @@ def _shared(old: Stored, template: BaronsState) -> BaronsState:
     return template._replace(
         format=np.full(template.format.shape, FORMAT),
         diagnostics=field("diagnostics", jax.tree.map(lambda _: 0, template.diagnostics)),
-        trend=field("trend", climbing.blank()),
+        trend=field("trend", trend.blank()),
         miss=np.where(
             landed | (old["diagnostics", "rounds"] > 0), np.finfo(np.float32).max / 4, np.inf
         ),

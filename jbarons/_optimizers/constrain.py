@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._optimizers import placement
+from jbarons._optimizers import line_search, placement
 from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.state import BaronsState
 from jbarons._optimizers.transformation import Optimizer, checked_leaves
@@ -61,12 +61,13 @@ def constrain(
         force = layout.tree.unflatten(
             placement.run_like(feedback, params, state._replace(inner=()))
         )
-        signals = _add(grads, force)
+        signals = line_search.with_force(grads, force)
+        inner, value = line_search.recall(state.inner, grads, force), None
         if callable(extra.get("value_fn")):
-            extra = extra | _lagrangian(extra, force, params)
-        steps, inner = base.update(signals, _secant(state.inner, force, 1), params, **extra)
-        updates, new = own.update(steps, state, params, signals)
-        inner = _secant(inner, force, -1)
+            extra, value = extra | line_search.lagrangian(extra, force, params), extra.get("value")
+        steps, inner = base.update(signals, inner, params, **extra)
+        updates, new = own.update(steps, state, params, signals, value=value)
+        inner = line_search.remember(inner, force)
         return updates, new._replace(inner=_unless_skipped(state, new, inner))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -87,51 +88,9 @@ def _feedback(layout: Layout, state: BaronsState) -> list:
 
 
 @jax.jit
-def _add(grads: Any, force: Any) -> Any:
-    def add(g: jax.Array, f: jax.Array | None) -> jax.Array:
-        return g if f is None else (g.astype(f.dtype) + f).astype(g.dtype)
-
-    return jax.tree.map(add, grads, force)
-
-
-@jax.jit
 def _unless_skipped(old: BaronsState, new: BaronsState, inner: Any) -> Any:
     """A round that was skipped leaves the wrapped optimizer as it was."""
     skipped = new.diagnostics.skipped != old.diagnostics.skipped
     if not jax.tree.leaves(inner):
         return inner
     return jax.tree.map(lambda a, b: jnp.where(skipped, a.astype(b.dtype), b), old.inner, inner)
-
-
-def _secant(inner: Any, force: Any, sign: int) -> Any:
-    """Adds this round's force to the gradient that L-BFGS remembers, or takes it out again.
-
-    The difference of two gradients then shows the loss's curvature, and no change in the force.
-    """
-
-    def remembers(node: Any) -> bool:
-        shape = jax.tree.structure(force, is_leaf=lambda leaf: leaf is None)
-        return isinstance(node, optax.ScaleByLBFGSState) and jax.tree.structure(node.updates) == shape
-
-    def shift(node: Any) -> Any:
-        if not remembers(node):
-            return node
-        return node._replace(updates=_add(node.updates, optax.tree.scale(sign, force)))
-
-    return jax.tree.map(shift, inner, is_leaf=lambda node: isinstance(node, optax.ScaleByLBFGSState))
-
-
-def _lagrangian(extra: dict, force: Any, params: Any) -> dict:
-    """A line search's arguments, for the loss plus ⟨force, z − params⟩."""
-
-    @functools.wraps(extra["value_fn"])
-    def value_fn(z: Any, *args: Any, **kwargs: Any) -> jax.Array:
-        value = extra["value_fn"](z, *args, **kwargs)
-        work = jax.tree.map(
-            lambda a, b, f: 0 if f is None else jnp.sum(f * (a - b)), z, params, force
-        )
-        return value + jnp.asarray(sum(jax.tree.leaves(work)), value.dtype)
-
-    return {"value_fn": value_fn} | (
-        {"grad": _add(extra["grad"], force)} if "grad" in extra else {}
-    )

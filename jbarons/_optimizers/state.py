@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import chex
 import jax
 
-from jbarons._optimizers.climbing import Trend
+from jbarons._optimizers.trend import Trend
 from jbarons._optimizers.diagnostics import Diagnostics
 
 FORMAT = 3

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._numerics.reductions import together
-from jbarons._optimizers import climbing, round
+from jbarons._optimizers import trend, round
 from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.state import FORMAT, BaronsState, BlockState
@@ -48,7 +48,7 @@ def init(layout: Layout, solvers: list[Solver], hyper: Hyper) -> BaronsState:
     bound = jnp.zeros((), np.result_type(np.float32, *(group.dtype for group in layout.groups)))
     counts = Diagnostics(zero, zero, zero, zero, bound, zero)
     fields = layout.pack(*([part[i] for part in parts] for i in range(3)))
-    return BaronsState(zero + FORMAT, counts, climbing.blank(), bound + jnp.inf, **fields)
+    return BaronsState(zero + FORMAT, counts, trend.blank(), bound + jnp.inf, **fields)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -82,7 +82,12 @@ def update(
         [own[i] for own in played] for i in range(len(round.Played._fields))
     )
 
-    trend, climbs = climbing.climbing(state.trend, given.updates, given.grads, given.value)
+    if given.signals is not None and given.value is not None:  # A line search under `constrain`.
+        seen, astray = trend.stalling(state.trend, given.updates, given.params, given.signals)
+        alarm = Status.STALLED
+    else:
+        seen, astray = trend.climbing(state.trend, given.updates, given.grads, given.value)
+        alarm = Status.NOT_A_GRADIENT
     status = _most(
         [
             *(report.status for report in reports),
@@ -92,7 +97,7 @@ def update(
             status_if(~known, Status.UNKNOWN_FORMAT),
         ]
     )
-    status = jnp.where(climbs & (status <= Status.NOT_CENTERED), int(Status.NOT_A_GRADIENT), status)
+    status = jnp.where(astray & (status <= Status.NOT_CENTERED), int(alarm), status)
     # A round in which every set was empty counts as skipped.
     sound = [report.status != int(Status.EMPTY_SET) for report in reports]
     counted = active if layout.free else active & _most(sound)
@@ -102,7 +107,7 @@ def update(
     counts = _count(state.diagnostics, reports, counted, status)
     counts, miss, states = together((counts, miss, states))
     state = BaronsState(
-        state.format, counts, trend, miss, **layout.pack(points, coordinates, states)
+        state.format, counts, seen, miss, **layout.pack(points, coordinates, states)
     )
     steps = [
         (jnp.where(active, own, 0) if step is None else step).astype(jnp.result_type(param))

@@ -12,12 +12,10 @@ from jbarons._barriers.forms import LowRank
 from jbarons._numerics.arrays import namespace, pytree, ratio
 from jbarons._sets.ball import NormBall, checked_center
 from jbarons._sets.domain import Domain
-from jbarons._sets.simplex import positive_root
+from jbarons._sets.simplex import parts_sum, positive_root
 from jbarons._setup import host
-from jbarons._solvers.closed_form import multiplier, normalised, total
+from jbarons._solvers.closed_form import length, normalised, total
 from jbarons._solvers.potential import Potential
-
-_TRIES = 12  # For the multiplier. What they leave undone, the next round does.
 
 
 def l1_ball(dim: int | tuple[int, ...], radius: Any = 1.0, *, center: Any = None) -> Domain:
@@ -68,11 +66,19 @@ class L1Ball(NormBall):
             shift = jax.lax.stop_gradient(jnp.maximum(jnp.max(-slopes - curvature), -base))
             slopes, base = slopes + shift, base + shift
 
-        def norm(level: jax.Array) -> tuple[jax.Array, jax.Array]:
-            parts, falls = positive_root(slopes + level, curvature, weight)
-            return jnp.sum(parts), ratio(jnp.sum(falls), jnp.sum(parts))
+        def improve(level: jax.Array, _: None) -> tuple[jax.Array, None]:
+            """Solves (base + λ)·(1 − Σp − Σm) = weight, with the sums taken as linear in λ."""
+            price = base + level
+            whole, give = parts_sum(slopes + level, curvature, weight, weight / price)
+            room = 1 - whole
+            middle = room + give * price
+            root = jnp.abs(middle) + length((room - give * price) ** 2 + 4 * give * weight)
+            top = jnp.where(middle > 0, 2 * (weight - room * price), root)
+            return jnp.maximum(
+                level + ratio(top, jnp.where(middle > 0, root, 2 * give)), weight
+            ), None
 
-        ends = weight, jax.lax.stop_gradient(jnp.max(-slopes)) + (2 * self.size + 2) * weight
-        level = multiplier(norm, lambda _: weight, ends, _TRIES, base)
+        tries = 4 + math.ceil(math.log2(self.size))  # Each drops many coordinates.
+        level = jax.lax.scan(improve, improve(weight, None)[0], length=tries)[0]
         parts = positive_root(slopes + level, curvature, weight)[0]
         return self.radius * ((parts[0] - parts[1]) / jnp.maximum(jnp.sum(parts), 1) - y)

@@ -39,6 +39,19 @@ def positive_root(slope: Data, curvature: Data, weight: Data) -> tuple[jax.Array
     return z, z / spread
 
 
+def parts_sum(
+    slope: Data, curvature: Data, weight: Data, rest: Data = 0.0
+) -> tuple[jax.Array, jax.Array]:
+    """The sum of the positive roots, and its rate of fall as all the slopes rise.
+
+    The rate is for the whole way to where the sum and `rest` make 1. It takes the sum as linear
+    where the quadratic term rules, and its inverse elsewhere.
+    """
+    z, falls = positive_root(slope, curvature, weight)
+    whole, give, bent = reduce_all([z, falls, falls * falls * curvature])
+    return whole, ratio(give, whole + rest + (1 - whole - rest) * ratio(bent, give))
+
+
 @pytree
 class Simplex(ClosedForm):
     """`scale` is one over the size."""
@@ -81,11 +94,8 @@ class Simplex(ClosedForm):
         floor = jnp.max(least(tilt))
         level, slope = jnp.maximum(floor, 0), tilt - curvature * x
         for _ in range(3 + math.ceil(math.log2(self.size) / 3)):  # Each try drops many coordinates.
-            z, falls = positive_root(slope + level, curvature, weight)
-            whole, give, bent = reduce_all([z, falls, falls * falls * curvature])
-            # Newton's step on the sum where the quadratic term rules, and on its inverse elsewhere.
-            step = ratio(whole - 1, give) * (whole + (1 - whole) * ratio(bent, give))
-            level = jnp.maximum(level + step, floor)
+            whole, give = parts_sum(slope + level, curvature, weight)
+            level = jnp.maximum(level + ratio(whole - 1, give), floor)
         z = positive_root(slope + level, curvature, weight)[0]
         return z / total(z) - x
 
