@@ -2,7 +2,8 @@
 
     python -m benchmarks.paper [--out paper.png] [--smoke]
 
-Gradients are unit vectors of pure noise, on which no learner's regret can grow slower than √T.
+Gradients are random unit vectors plus a drift that can only just be told from them in T rounds.
+Without the drift, every learner would have the same expected loss.
 """
 
 import argparse
@@ -21,9 +22,10 @@ from jbarons import experiments
 
 Curves = dict[str, list[float]]
 BARRIERS = ("log", "lee_sidford")
+_FAINT = 5  # The drift, times √T.
 
 
-def noise(domain: jbarons.Domain, drift: float = 0.0) -> experiments.Problem:
+def noise(domain: jbarons.Domain, drift: float) -> experiments.Problem:
     """Linear losses with random unit gradients, plus a drift along the first axis."""
 
     def sample(key: jax.Array, t: jax.Array) -> jax.Array:
@@ -47,11 +49,11 @@ def crowded_cube(rows: int, barrier: str) -> jbarons.Domain:
 
 def against_rounds(horizons: list[int], seeds: int) -> tuple[Curves, Curves]:
     """Regret and refreshes on a 5×20 polytope. Algorithm 1 is tuned to each horizon."""
-    problem = noise(random_polytope(5, 20))
+    domain = random_polytope(5, 20)
 
     def paper(share: float) -> Callable[[int], Any]:
         return lambda rounds: jbarons.algorithm1(
-            problem.domain, share * jbarons.theorem2(20, 1, rounds).eta, newton_steps=2
+            domain, share * jbarons.theorem2(20, 1, rounds).eta, newton_steps=2
         )
 
     learners = {
@@ -63,7 +65,9 @@ def against_rounds(horizons: list[int], seeds: int) -> tuple[Curves, Curves]:
     refreshes: Curves = {}
     for name, make in learners.items():
         rows = [
-            experiments.run(problem, make(T), rounds=T, seeds=seeds, checkpoints=1).summary()
+            experiments.run(
+                noise(domain, _FAINT / T**0.5), make(T), rounds=T, seeds=seeds, checkpoints=1
+            ).summary()
             for T in horizons
         ]
         regret[name] = [row["regret"] for row in rows]
@@ -86,14 +90,16 @@ def against_size(
 
 
 def show(axes: Any, title: str, variable: str, sizes: list[int], curves: Curves) -> None:
-    """Prints and draws curves, with their least-squares slopes on log–log axes."""
-    report.header(title, "", *(f"{variable} = {size}" for size in sizes), "slope")
+    """Prints and draws curves, with the slope of their last stretch on log–log axes."""
+    report.header(title, "", *(f"{variable} = {size}" for size in sizes), "last slope")
     for name, values in curves.items():
-        slope = np.polyfit(np.log(sizes), np.log(np.maximum(values, 1)), 1)[0]
+        slope = np.polyfit(np.log(sizes[-2:]), np.log(np.maximum(values[-2:], 1)), 1)[0]
         report.row([name, *values, f"{slope:.2f}"])
         axes.loglog(sizes, values, "o-", label=f"{name}: {slope:.2f}")
     axes.set(title=title, xlabel=variable)
-    axes.legend(title="slope", fontsize=8)
+    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
+    axes.set_xticks([], minor=True)
+    axes.legend(title="last slope", fontsize=8)
     axes.grid(alpha=0.25)
 
 
@@ -103,8 +109,8 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--out", default="paper.png", help="where to save the figure")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    horizons, dims, rows = [10**3, 10**4, 10**5], [4, 8, 16], [40, 200, 1000]
-    rounds, seeds = 2000, 8
+    horizons, dims, rows = [10**3, 10**4, 10**5, 10**6], [4, 8, 16], [40, 200, 1000]
+    rounds, seeds = 2000, 4
     if args.smoke:
         horizons, dims, rows, rounds, seeds = [50, 100], dims[:2], rows[:2], 50, 2
     print(f"{report.machine()}. Means of {seeds} seeds; {rounds} rounds where T is fixed.")
@@ -117,16 +123,17 @@ def main(argv: list[str] | None = None) -> None:
     ]
     show(axes[0], "Regret against T", "T", horizons, regret)
     show(axes[1], "Refreshes against T", "T", horizons, refreshes)
+
+    def spread(dim: int, count: int, barrier: str) -> experiments.Problem:
+        return noise(random_polytope(dim, count, barrier), _FAINT / rounds**0.5)
+
+    def crowded(count: int, barrier: str) -> experiments.Problem:
+        return noise(crowded_cube(count, barrier), _FAINT / rounds**0.5)
+
     for panel, title, variable, sizes, make in [
-        (2, "Regret against d, m = 200", "d", dims, lambda d, b: noise(random_polytope(d, 200, b))),
-        (3, "Regret against m, d = 5", "m", rows, lambda m, b: noise(random_polytope(5, m, b))),
-        (
-            4,
-            "Regret against m, one facet repeated",
-            "m",
-            rows,
-            lambda m, b: noise(crowded_cube(m, b), 0.1),
-        ),
+        (2, "Regret against d, m = 200", "d", dims, lambda d, b: spread(d, 200, b)),
+        (3, "Regret against m, d = 5", "m", rows, lambda m, b: spread(5, m, b)),
+        (4, "Regret against m, one facet repeated", "m", rows, crowded),
     ]:
         show(axes[panel], title, variable, sizes, against_size(make, sizes, rounds, seeds))
     figure.savefig(args.out)
