@@ -23,7 +23,7 @@ from benchmarks.sparse_sets import Problem
 from benchmarks.timing import tune
 
 TOLERANCES = {"1e-3": 1e-3, "1e-5": 1e-5}  # OSQP's default, and a tight one.
-GAP = 0.05  # The share of the mean loss's starting gap whose time is reported.
+GAP = 0.1  # The share of the mean loss's starting gap whose time is reported.
 TABLES = {
     "The same rounds": "set|OSQP's tolerance|rounds|ours, ms a round|OSQP, ms|OSQP ÷ ours|"
     "our regret ÷ its|our violation|its violation|its failures",
@@ -43,11 +43,18 @@ class Course(NamedTuple):
     def regret(self, losses: np.ndarray) -> float:
         return float(losses.sum() - self.gradients[: len(losses)].sum(axis=0) @ self.best)
 
-    def arrival(self, costs: np.ndarray) -> int | None:
-        """The rounds before the first point that has closed the gap, to a multiple of `STRIDE`."""
+    def gaps(self, costs: np.ndarray) -> np.ndarray:
+        """The share of the starting gap that every `STRIDE`-th point leaves."""
         least, first = self.problem.cost @ self.best, self.problem.cost @ self.start
-        near = np.flatnonzero(costs[::STRIDE] - least <= GAP * (first - least))
+        return (costs[::STRIDE] - least) / (first - least)
+
+    def arrival(self, costs: np.ndarray) -> int | None:
+        """The rounds before the first of those points that has closed the gap."""
+        near = np.flatnonzero(self.gaps(costs) <= GAP)
         return int(near[0]) * STRIDE if near.size else None
+
+    def shortfall(self, costs: np.ndarray, seconds: float) -> str:
+        return f"{self.gaps(costs).min():.0%} left at {seconds:.2g}"
 
     def rival(self, root: float, tolerance: float, seconds: float, rounds: int | None) -> Run:
         """Projected descent with the steps a/√t, where a is root² times the distance to go."""
@@ -101,12 +108,13 @@ def race(name: str, problem: Problem, rounds: int, seconds: float) -> Iterator[t
         broken = f"{ours.violation:.0e}", f"{violation(problem.constraints, peer.iterates):.0e}"
         yield [name, key, count, *times, regret, *broken, peer.failures], 0
         if (t := course.arrival(peer.iterates @ problem.cost)) is None:
-            arrivals += [f"over {peer.seconds:.2g}", ""]
+            arrivals += [course.shortfall(peer.iterates @ problem.cost, peer.seconds), ""]
         else:
             error = violation(problem.constraints, peer.iterates[t : t + 1])
             arrivals += [float(peer.clock[t - 1]), f"{error:.0e}"]
     t = course.arrival(ours.costs)
-    arrival = f"over {ours.seconds[-1]:.2g}" if t is None else ours.seconds[t // STRIDE]
+    late = course.shortfall(ours.costs, ours.seconds[-1])
+    arrival = late if t is None else ours.seconds[t // STRIDE]
     waits = set_up, player.compile_seconds, arrival, peer.setup_seconds
     yield [name, problem.cost.size, *waits, *arrivals], ours.outside
 
