@@ -27,7 +27,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy import sparse
 
 import jbarons
-from benchmarks import report
+from benchmarks import report, transformer
 from jbarons import experiments
 from jbarons._cli.workloads import OPTIMIZERS, WORKLOADS
 from jbarons._compat import enable_x64
@@ -80,7 +80,18 @@ def plan() -> jbarons.Domain:
 
 
 def closed_forms() -> list:
-    return [jbarons.box(0, np.ones(9)), jbarons.ball(9), jbarons.simplex(9)]
+    box, ball = jbarons.box(0, np.ones(9)), jbarons.ball(9)
+    return [box, ball, jbarons.simplex(9), jbarons.l1_ball(9)]
+
+
+def matrices() -> list:
+    definite = jbarons.positive_definite(8, upper=2.0)
+    slices = jbarons.correlation_matrices(8), jbarons.spectraplex(8)
+    return [jbarons.spectral_ball((16, 8)), definite, *slices]
+
+
+def low_rank() -> list:
+    return [jbarons.intersect(jbarons.ball(200), jbarons.box(0, np.ones(200)))]
 
 
 def cones() -> list:
@@ -94,6 +105,15 @@ def sets(make: Factory, build: Callable[[], list], x64: bool = False) -> None:
     with enable_x64(x64):
         domains = build()
         compile_round(make, domains, [domain.center for domain in domains])
+
+
+def training() -> None:
+    """A transformer's training step, with the batch split over the four chips."""
+    loss, params = transformer.model(layers=2, width=64)
+    opt, mesh = transformer.optimizers(params, 1e-3)["constrain(AdamW)"], Mesh(chips(), ("batch",))
+    carry = described((params, jax.eval_shape(opt.init, params)), mesh)
+    text = described(transformer.batches(1, 16, 0)[0], mesh, "batch")
+    transformer.training_step(loss, opt).lower(*carry, text).compile()
 
 
 def runner() -> None:
@@ -113,11 +133,14 @@ CHECKS: dict[str, Callable[[], None]] = {
     "closed-constrain": lambda: sets(adam, closed_forms),
     "dense": lambda: sets(adam, lambda: [polytope()]),
     "lee-sidford": lambda: sets(adam, lambda: [polytope("lee_sidford")]),
-    "low-rank": lambda: sets(adam, lambda: [jbarons.l1_ball(200)]),
+    "low-rank": lambda: sets(adam, low_rank),
     "sparse": lambda: sets(jbarons.barons, lambda: [plan()]),
     "cones": lambda: sets(adam, cones),
-    "spectraplex": lambda: sets(jbarons.barons, lambda: [jbarons.spectraplex(8)]),
+    "matrices-barons": lambda: sets(jbarons.barons, matrices),
+    "matrices-constrain": lambda: sets(adam, matrices),
     "float64": lambda: sets(jbarons.barons, lambda: [polytope()], x64=True),
+    "sparse-float64": lambda: sets(adam, lambda: [plan()], x64=True),
+    "transformer": training,
     "runner": runner,
 }
 
