@@ -54,7 +54,7 @@ class Autodiff(Term):
     def margin(self, error: jax.Array) -> jax.Array:
         return _ROUNDINGS * error
 
-    def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
+    def rounding(self, x: jax.Array, margin: jax.Array) -> jax.Array:
         # Near the boundary the gradient is the normal over the distance.
         share = jnp.sum(jnp.abs(self.gradient(x)) * margin)
         return jnp.where((self.slack(x) > 0) & jnp.isfinite(share), share, jnp.inf)

@@ -1,16 +1,15 @@
 """A set's whole barrier: the one interface that the Newton layer knows."""
 
+import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.forms import Dense, Factor, Form, Site, Spectral
-from jbarons._barriers.lee_sidford import LeeSidford
-from jbarons._barriers.term import Term
+from jbarons._barriers.forms import Factor, Form, Site
+from jbarons._barriers.term import Iterate, Term
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, reciprocal, static
 from jbarons._numerics.reductions import largest
 
@@ -27,53 +26,38 @@ class Point(NamedTuple):
     weights: jax.Array
 
 
-class Landmark(NamedTuple):
-    """What is computed once at a landmark and used until the next.
-
-    Attributes:
-        factor: The factored Hessian.
-        marks: For each term, what its `staleness` needs.
-    """
-
-    factor: Factor
-    marks: tuple[jax.Array, ...]
-
-
-class Margins(NamedTuple):
-    """For each term, the rounding errors of its slacks at points no larger than `size`.
-
-    They serve later points too, scaled by how far those outgrow `size`, which saves a product
-    with the constraints.
-    """
-
-    size: jax.Array
-    errors: tuple[jax.Array, ...]
-
-
 @pytree
 class Barrier:
     """The sum of `terms`, on the affine set of `form`. Points are flat vectors.
 
+    A landmark is the form's factor of the Hessian at some point, to be used at later ones.
+
     Attributes:
-        center: The barrier's minimiser, or some inner point if the set is unbounded.
+        center: The barrier's minimiser, or some inner point if the set is unbounded. Once the set
+            has `moved` it may be outside.
         scale: How far each coordinate ranges over the Dikin ellipsoid there; 0 if it is fixed.
-        grain: A size for each coordinate below which the equalities' rounding errors move it.
+        resolution: A size for each coordinate below which the equalities' rounding errors move it.
         diameter: An upper bound on how far each coordinate ranges over the set.
         weights: The Lewis weights at the centre, or one unused number.
         nu: The barrier parameter ν.
-        signature: A number from 1 to 3 that changes with the set. It is filled in on the host.
+        signature: A number from 1 to 3 that tells sets apart, and stays when one is `moved`.
     """
 
     terms: tuple[Term, ...]
     form: Form
     center: Data
     scale: Data
-    grain: Data
+    resolution: Data
     diameter: Data
     weights: Data
     nu: Data
     bounded: bool = static()
     signature: Data = None
+
+    concordance = property(lambda self: max(term.concordance for term in self.terms))
+    primal_dual = property(lambda self: all(term.primal_dual for term in self.terms))
+    weighted = property(lambda self: any(term.weighted for term in self.terms))
+    isotropic = property(lambda self: self.form.isotropic)
 
     def __post_init__(self) -> None:
         if self.signature is None and isinstance(self.center, np.ndarray | jax.Array):
@@ -87,19 +71,38 @@ class Barrier:
     @property
     def refresh_cost(self) -> float:
         """A refresh's cost in Newton steps."""
-        # One Lee–Sidford gradient costs several factorisations.
-        weighted = any(isinstance(term, LeeSidford) for term in self.terms)
-        return 0.0 if weighted else self.form.refresh_cost()
+        return 0.0 if self.weighted else self.form.refresh_cost()
 
     @property
-    def concordance(self) -> float:
-        """The self-concordance constant M."""
-        return max(term.concordance for term in self.terms)
+    def sides(self) -> Data:
+        """Each term's `side`, in a row."""
+        sides = [term.side for term in self.terms if term.side is not None]
+        return namespace(sides).concatenate([self.center[:0], *sides])
 
-    @property
-    def isotropic(self) -> bool:
-        """Whether the form can add only a multiple of the identity to its Hessian."""
-        return isinstance(self.form, Spectral)
+    def moved(self, sides: Data, targets: Data, lower: Data, upper: Data) -> "Barrier":
+        """The barrier with other `sides`, another `side` of its form, or other bounds.
+
+        Any may be traced, or None to stay. A fixed coordinate stays fixed, at the nearest value
+        within its bounds. The caller sees to it that there is a term for any finite bound.
+        """
+        xp, center, diameter = namespace(self, sides, targets, lower, upper), self.center, np.inf
+        same = [] if sides is None else [sides == self.sides]
+        same += [] if targets is None else [targets == self.form.side]
+        if lower is not None:
+            fixed = self.scale == 0
+            value = xp.where(lower <= upper, xp.clip(center, lower, upper), np.nan)
+            center, diameter = xp.where(fixed, value, center), xp.where(fixed, 0, upper - lower)
+            lower, upper = xp.where(fixed, -np.inf, lower), xp.where(fixed, np.inf, upper)
+        terms, rest = [], self.sides if sides is None else sides
+        for term in self.terms:
+            count = 0 if term.side is None else len(term.side)
+            terms.append(term.moved(rest[:count], lower, upper))
+            rest = rest[count:]
+        if lower is None:  # Else the set may have grown up to its bounds.
+            diameter = xp.where(xp.all(xp.asarray([*map(xp.all, same)])), self.diameter, np.inf)
+        form = self.form if targets is None else self.form.moved(targets)
+        numbers = {"center": center, "diameter": diameter}
+        return dataclasses.replace(self, terms=tuple(terms), form=form, **numbers)
 
     def evaluate(self, x: jax.Array, weights: jax.Array, tolerance: float = 1e-2) -> Point:
         """The gradient at x. Lewis weights start from `weights` and reach `tolerance`."""
@@ -108,129 +111,91 @@ class Barrier:
         gradient = functools.reduce(jnp.add, (term.gradient(x, weights) for term in self.terms))
         return Point(x, gradient, weights)
 
-    def restore(self, x: jax.Array, landmark: Landmark | None = None) -> jax.Array:
+    def pin(self, x: jax.Array) -> jax.Array:
+        """x with its fixed coordinates at their values."""
+        return jnp.where(self.scale > 0, x, self.center)
+
+    def restore(self, x: jax.Array, landmark: Factor | None = None) -> jax.Array:
         """Puts x back on the equalities."""
-        factor = None if landmark is None else landmark.factor
-        return self.form.restore(jnp.where(self.scale > 0, x, self.center), factor)
+        return self.form.restore(self.pin(x), landmark)
 
-    def restore_fully(self, x: jax.Array, landmark: Landmark) -> jax.Array:
-        """As `restore`, with a loop in which an inexact form refines its move."""
-        x = jnp.where(self.scale > 0, x, self.center)
-        return self.form.restore_fully(x, landmark.factor, self.size(x))
+    def settle(self, x: jax.Array, landmark: Factor | None = None) -> jax.Array:
+        """`restore`, unless the form is inexact: then the next Newton direction sees to it."""
+        return self.pin(x) if self.form.inexact else self.restore(x, landmark)
 
-    def size(self, x: jax.Array) -> jax.Array:
-        """|x|, but a coordinate near 0 keeps the error of a larger number that has cancelled."""
-        return jnp.abs(x) + jnp.minimum(self.grain, jnp.max(jnp.abs(x)))
+    def size(self, x: jax.Array, stride: Data = 0.0) -> jax.Array:
+        """|x|, but a coordinate near 0 keeps the error of a larger number that has cancelled.
+
+        That number is no larger than points about `stride` from x, so that a far facet costs a near
+        one no digits.
+        """
+        return jnp.abs(x) + jnp.minimum(self.resolution, largest(jnp.abs(x)) + stride + _TINY)
 
     def relative_residual(self, x: jax.Array) -> jax.Array:
         """The most by which x misses an equality, as a share of that equality's own terms."""
         errors, terms = jnp.abs(self.form.residual(x)), self.form.magnitude(self.size(x))
-        return jnp.max(jnp.where(errors == 0, 0, errors / terms), initial=0)
+        return largest(jnp.where(errors == 0, 0, errors / terms)) if errors.size else 0 * x[0]
 
     def drift(self, x: jax.Array) -> jax.Array:
-        """As `blur`, for equalities: 0 if they hold to rounding, and 1 where x may be outside."""
+        """As `rounding`, for equalities: 0 if they hold well, and 1 where x may be outside."""
         roundings = self.relative_residual(x) / epsilon(x)
         return jnp.maximum(roundings - _USUAL_ROUNDINGS, 0) / (ROUNDINGS - 2 * _USUAL_ROUNDINGS)
 
-    def tangent(self, covector: jax.Array, landmark: Landmark | None = None) -> jax.Array:
+    def tangent(self, covector: jax.Array, landmark: Factor | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""
-        factor = None if landmark is None else landmark.factor
-        return jnp.where(self.scale > 0, self.form.tangent(covector, factor), 0)
+        return jnp.where(self.scale > 0, self.form.tangent(covector, landmark), 0)
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """The t at which x + t·direction leaves the set."""
         return -largest(*(-term.longest_step(x, direction) for term in self.terms))
 
-    def landmark(
-        self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
-    ) -> Landmark:
-        """Factors the Hessian of Φ + ½‖stiffness·x‖² at `point`."""
-        site = Site(self.terms, point.x, point.weights, stiffness, self.scale)
-        factor = self.form.factor(site, None if previous is None else previous.factor)
-        return self._marked(factor, point)
+    def factor(
+        self, x: jax.Array, iterates: tuple[Iterate, ...], stiffness: Data, previous: Data = None
+    ) -> Factor:
+        """A landmark for Φ + ½‖stiffness·x‖², with the Hessian of the terms' own variables."""
+        return self.form.factor(Site(self.terms, x, iterates, stiffness, self.scale), previous)
 
-    def central_landmark(self) -> Landmark:
-        """A landmark at the centre. Its factor may be ready."""
+    def landmark(self, point: Point, stiffness: jax.Array, previous: Data = None) -> Factor:
+        """As `factor`, with the Hessian of the terms' `root` at a point."""
+        iterates = tuple(term.start(point.x, point.weights) for term in self.terms)
+        return self.factor(point.x, iterates, stiffness, previous)
+
+    def central_landmark(self) -> Factor:
+        """A landmark at the centre. It may be ready."""
+        if (stored := self.form.central_factor()) is not None:
+            return jax.tree.map(jnp.asarray, stored)
         point = Point(self.center, self.center, self.weights)
-        if (stored := self.form.central_factor()) is None:
-            return self.landmark(point, 0 * self.scale if self.bounded else reciprocal(self.scale))
-        return self._marked(jax.tree.map(jnp.asarray, stored), point)
+        return self.landmark(point, 0 * self.scale if self.bounded else reciprocal(self.scale))
 
-    def _marked(self, factor: Factor, point: Point) -> Landmark:
-        basis = factor[0] if isinstance(self.form, Dense) else None
-        return Landmark(factor, tuple(t.mark(point.x, point.weights, basis) for t in self.terms))
-
-    def adopt(self, landmark: Landmark) -> Landmark:
-        """Another set's landmark, made fit to be the `previous` one of a refresh."""
-        dense = isinstance(self.form, Dense)
-        return landmark._replace(factor=self.central_landmark().factor) if dense else landmark
-
-    def exact_landmark(
-        self, point: Point, stiffness: jax.Array, previous: Landmark | None = None
-    ) -> Landmark:
+    def exact_landmark(self, point: Point, stiffness: jax.Array, previous: Data = None) -> Factor:
         """As `landmark`, but with the true Hessian where a term's root only bounds it."""
         landmark = self.landmark(point, stiffness, previous)
-        if not any(isinstance(term, LeeSidford) for term in self.terms):
+        if not self.weighted:
             return landmark
-        (basis,) = landmark.factor
+        (basis,) = landmark
         gram = dot((stiffness[:, None] * basis).T, stiffness[:, None] * basis) + sum(
             term.exact_gram(point.x, point.weights, basis) for term in self.terms
         )
-        exact = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True)
-        return landmark._replace(factor=(exact.T,))
+        return (
+            jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(gram), basis.T, lower=True).T,
+        )
 
-    def whiten(self, landmark: Landmark, covector: jax.Array) -> jax.Array:
+    def whiten(self, landmark: Factor, covector: jax.Array) -> jax.Array:
         """A vector whose length is the covector's dual norm at the landmark."""
-        return self.form.whiten(landmark.factor, covector)
+        return self.form.whiten(landmark, covector)
 
-    def whiten_fully(self, landmark: Landmark, covector: jax.Array) -> jax.Array:
-        """As `whiten`, with a loop in which an inexact form refines its result."""
-        return self.form.whiten_fully(landmark.factor, covector)
-
-    def unwhiten(self, landmark: Landmark, whitened: jax.Array) -> jax.Array:
+    def unwhiten(self, landmark: Factor, whitened: jax.Array) -> jax.Array:
         """The rest of a product with the landmark's inverse Hessian."""
-        return self.form.unwhiten(landmark.factor, whitened)
+        return self.form.unwhiten(landmark, whitened)
 
-    def staleness(self, landmark: Landmark, point: Point) -> tuple[jax.Array, ...]:
-        """Dual norms at `point` are at most the landmark's times the largest of these numbers."""
-        pairs = zip(self.terms, landmark.marks, strict=True)
-        return tuple(term.staleness(point.x, point.weights, mark) for term, mark in pairs)
-
-    def changes(
-        self,
-        old: jax.Array,
-        new: jax.Array,
-        before: Sequence[jax.Array],
-        after: Sequence[jax.Array],
-    ) -> list[jax.Array]:
-        """By what share a full step from `old` to `new` changes each slack and its multiplier.
-
-        `before` and `after` are the two points' staleness. A curved term gives inf.
-        """
-        return [
-            term.movement(old, new, first, second) * jnp.maximum(first, 1) ** 2
-            for term, first, second in zip(self.terms, before, after, strict=True)
-        ]
-
-    def margins(self, x: jax.Array, stride: jax.Array | float = 0.0) -> Margins:
-        """The slacks' rounding errors at x, and at points about `stride` from it.
-
-        The grain is capped by the size of x, so that a far facet costs a near one no digits.
-        """
-        size = jnp.abs(x) + jnp.minimum(self.grain, jnp.max(jnp.abs(x)) + stride + _TINY)
-        return Margins(size, tuple(term.margin(epsilon(x) * size) for term in self.terms))
-
-    def blurs(self, x: jax.Array, margins: Margins) -> list[jax.Array]:
-        """Each slack's margin over the slack; inf where x is outside."""
-        return [term.blur(x, error) for term, error in zip(self.terms, margins.errors, strict=True)]
-
-    def blur(self, x: jax.Array) -> jax.Array:
+    def rounding(self, x: jax.Array) -> jax.Array:
         """The largest share of a slack that rounding could be; inf outside the set.
 
         Below 1, x is inside in exact arithmetic, and so is every point within one rounding error
         of it.
         """
-        return largest(*self.blurs(x, self.margins(x)), 0 * x)
+        error = epsilon(x) * self.size(x)
+        return largest(*(term.rounding(x, term.margin(error)) for term in self.terms), 0 * x)
 
     def violation(self, x: jax.Array) -> jax.Array:
         """The most by which x breaks an inequality: negative strictly inside."""

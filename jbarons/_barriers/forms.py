@@ -4,6 +4,7 @@ A form also owns the set's equalities. With K the inverse Hessian on their null 
 and `unwhiten` split K in two: K·r = unwhiten(whiten(r)), and ‖whiten(r)‖ is r's dual local norm.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -12,9 +13,8 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from scipy import sparse
 
-from jbarons._barriers.linear import Bounds, Rows
 from jbarons._barriers.log_det import LogDet
-from jbarons._barriers.term import Term
+from jbarons._barriers.term import Iterate, Root, Term
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import (
     Data,
@@ -36,9 +36,17 @@ class Site(NamedTuple):
 
     terms: tuple[Term, ...]
     x: jax.Array
-    weights: jax.Array
+    iterates: tuple[Iterate, ...]
     stiffness: jax.Array
     scale: jax.Array
+
+    @property
+    def pairs(self) -> list[tuple[Term, Iterate]]:
+        return list(zip(self.terms, self.iterates, strict=False))
+
+    @property
+    def roots(self) -> list[Root]:
+        return [term.curvature(self.x, own) for term, own in self.pairs]
 
 
 class Form:
@@ -46,8 +54,18 @@ class Form:
 
     # Whether `restore` is only as good as the landmark's factor, so that its result needs a check.
     inexact = False
-    # Whether every step measures the way to the boundary: among thousands of facets one is near.
-    wary = False
+    # Whether a round seldom ends after one step with an old landmark, as among thousands of facets.
+    large = False
+    isotropic = False  # Whether it can add only a multiple of the identity to its Hessian.
+
+    @property
+    def side(self) -> Data:
+        """The right-hand side of the equalities that can be `moved`."""
+        return np.zeros(0, np.float32)
+
+    def moved(self, side: Data) -> "Form":
+        """The form with another `side`."""
+        return self
 
     def holds(self, dtype: Any) -> bool:
         """Whether steps in this dtype can keep to the equalities. The form must not be traced."""
@@ -61,6 +79,10 @@ class Form:
         """The factor at the set's centre, if the set-up has left one."""
         return None
 
+    def adopt(self, factor: Factor) -> Factor:
+        """What stands for another set's factor as the `previous` one."""
+        return factor
+
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         raise NotImplementedError
 
@@ -70,9 +92,16 @@ class Form:
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def whiten_fully(self, factor: Factor, covector: jax.Array) -> jax.Array:
-        """As `whiten`, to rounding, however many passes that takes."""
-        return self.whiten(factor, covector)
+    def solve(
+        self, factor: Factor, covector: jax.Array, x: jax.Array, size: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        """The Newton direction −K·covector from x, and a vector as long as its local norm.
+
+        An inexact form's direction also leads back to the equalities, to the rounding of numbers
+        of this `size`.
+        """
+        whitened = self.whiten(factor, covector)
+        return -self.unwhiten(factor, whitened), whitened
 
     def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         """Puts x back on the equalities, so that rounding errors do not add up.
@@ -80,10 +109,6 @@ class Form:
         Given a landmark's factor, a form may make the move that is shortest in its norm.
         """
         raise NotImplementedError
-
-    def restore_fully(self, x: jax.Array, factor: Factor, size: jax.Array) -> jax.Array:
-        """As `restore`, to the rounding of numbers of this size, however many passes that takes."""
-        return self.restore(x, factor)
 
     def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""
@@ -113,6 +138,16 @@ class Equalities:
 
 class _WithEqualities(Form):
     equalities: Equalities | None
+
+    @property
+    def side(self) -> Data:
+        return super().side if self.equalities is None else self.equalities.target
+
+    def moved(self, side: Data) -> Form:
+        if self.equalities is None:
+            return self
+        equalities = dataclasses.replace(self.equalities, target=side)
+        return dataclasses.replace(self, equalities=equalities)  # type: ignore[type-var]
 
     def residual(self, x: jax.Array) -> jax.Array:
         if self.equalities is None:
@@ -148,6 +183,9 @@ class Dense(_WithEqualities):
     def central_factor(self) -> Factor:
         return (self.basis,)
 
+    def adopt(self, factor: Factor) -> Factor:
+        return (jnp.asarray(self.basis),)
+
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         # Near a facet the Hessian's condition number is far beyond float32. Seen through the
         # previous W it is small, so each factorisation corrects the one before.
@@ -156,13 +194,13 @@ class Dense(_WithEqualities):
             if self.equalities is not None:
                 basis -= dot(self.equalities.inverse.T, dot(self.equalities.matrix, basis))
             gram = inner_products(transposed(basis) * site.stiffness) + sum(
-                term.gram(site.x, site.weights, basis) for term in site.terms
+                term.curvature_gram(site.x, own, basis) for term, own in site.pairs
             )
             return *_whitening(gram, basis, basis, passes), passes + 1
 
         basis, zero = self.basis if previous is None else previous[0], jnp.zeros_like(site.x[0])
         start: tuple = basis, False
-        linear = all(isinstance(term, Rows | Bounds) for term in site.terms)
+        linear = all(term.linear for term in site.terms)
         if site.x.dtype == np.float64 and linear and basis.shape[1] == site.x.size:
             # In float64 the Hessian itself nearly always serves, at under half the cost.
             start = _whitening(_hessian(site), jnp.eye(site.x.size), basis, zero)
@@ -176,7 +214,7 @@ class Dense(_WithEqualities):
 
 
 def _hessian(site: Site) -> jax.Array:
-    roots = [term.root(site.x, site.weights) for term in site.terms]
+    roots = site.roots
     diagonal = site.stiffness**2 + sum(r.diagonal**2 for r in roots if r.diagonal is not None)
     blocks = (inner_products(transposed(r.rows)) for r in roots if r.rows is not None)
     return sum(blocks, jnp.diag(diagonal))
@@ -195,10 +233,9 @@ def _whitening(
     return jnp.where(jnp.all(jnp.isfinite(better)), better, fallback), accurate
 
 
-def diagonal_widths(site: Site) -> jax.Array:
+def diagonal_widths(site: Site, roots: list[Root]) -> jax.Array:
     """D^-½ for the diagonal part D of the Hessian; 0 for a fixed variable."""
-    diagonals = [term.root(site.x, site.weights).diagonal for term in site.terms]
-    parts = [site.stiffness, *(diagonal for diagonal in diagonals if diagonal is not None)]
+    parts = [site.stiffness, *(root.diagonal for root in roots if root.diagonal is not None)]
     total = jnp.asarray(sum((part * site.scale) ** 2 for part in parts))
     return site.scale * reciprocal(jnp.sqrt(total))
 
@@ -218,11 +255,11 @@ class LowRank(_WithEqualities):
         return self.rank / 4
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
-        widths = diagonal_widths(site)
+        roots = site.roots
+        widths = diagonal_widths(site, roots)
         if self.rank == 0:
             return (widths,)
-        roots = [term.root(site.x, site.weights).rows for term in site.terms]
-        blocks = [rows for rows in roots if rows is not None]
+        blocks = [root.rows for root in roots if root.rows is not None]
         slacks = sum(len(rows) for rows in blocks)
         blocks += [] if self.equalities is None else [self.equalities.matrix]
         normals = jnp.concatenate(blocks) * widths
@@ -254,6 +291,7 @@ class Spectral(Form):
     """Symmetric matrices of trace 1 under −log det, whose Hessian is diagonal in X's eigenbasis."""
 
     term: LogDet
+    isotropic = True
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         values, vectors = self.term.spectrum(site.x)

@@ -1,5 +1,6 @@
 """The Lee–Sidford barrier: a log barrier whose rows carry their ℓp Lewis weights."""
 
+import dataclasses
 import math
 from typing import Any
 
@@ -7,16 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 
+from jbarons._barriers.inequalities import Inequalities
 from jbarons._barriers.linear import Rows
-from jbarons._barriers.term import Root, Term
+from jbarons._barriers.term import Iterate, Reading, Root, Step
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, pytree, static
 
 _MAX_SWEEPS = 300
+_TOLERANCE = 1e-2  # Of the weights that Newton's method steers by.
 
 
 @pytree
-class LeeSidford(Term):
+class LeeSidford(Inequalities):
     """ψ(x) = max over v > 0 of ½[log det(BᵀV^γB) − γΣv], with B = S⁻¹A and γ = 1 − 2/p.
 
     `reduced` is A in coordinates of the set's affine hull, so that B has full column rank.
@@ -25,6 +28,7 @@ class LeeSidford(Term):
     rows: Rows
     reduced: Data
     p: float = static()
+    primal_dual, linear, weighted = False, True, True
 
     @property
     def nu(self) -> Data:
@@ -45,8 +49,18 @@ class LeeSidford(Term):
     def margin(self, error: jax.Array) -> jax.Array:
         return self.rows.margin(error)
 
-    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return self.rows.longest_step(x, direction)
+    @property
+    def side(self) -> Data:
+        return self.rows.limit
+
+    def moved(self, side: Data, lower: Data, upper: Data) -> "LeeSidford":
+        return dataclasses.replace(self, rows=self.rows.moved(side, lower, upper))
+
+    def rates(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return self.rows.rates(x, direction)
+
+    def combine(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        return self.rows.combine(x, multipliers)
 
     def _whiten(self, slack: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Q and R of V^(γ/2)·B. A solve, unlike reflections, keeps small rows of Q accurate."""
@@ -55,14 +69,16 @@ class LeeSidford(Term):
         return solve_triangular(triangle, scaled.T, trans="T").T, triangle
 
     def reweigh(self, x: jax.Array, weights: Any, tolerance: float) -> Any:
-        slack = self.slack(x)
-        smallest = jnp.finfo(x.dtype).eps ** 2
+        return self._weigh(self.slack(x), weights, tolerance)
+
+    def _weigh(self, slack: jax.Array, weights: Any, tolerance: float) -> Any:
+        smallest = jnp.finfo(slack.dtype).eps ** 2
 
         def sweep(carry: tuple) -> tuple:
             old, change, _, sweeps = carry
             leverage = jnp.maximum(jnp.sum(self._whiten(slack, old)[0] ** 2, axis=1), smallest)
             # Near the fixed point the map's eigenvalues lie in [0, γ]; this centres them on 0.
-            power = jnp.where(change < 0.5, 2 / (2 - self.gamma), 1).astype(x.dtype)
+            power = jnp.where(change < 0.5, 2 / (2 - self.gamma), 1).astype(slack.dtype)
             step = jnp.log(leverage / old)
             return old * jnp.exp(power * step), jnp.max(jnp.abs(step)), change, sweeps + 1
 
@@ -71,8 +87,8 @@ class LeeSidford(Term):
             at_rounding_level = (change < 1e-2) & (change >= before)
             return (change > tolerance) & ~at_rounding_level & (sweeps < _MAX_SWEEPS)
 
-        far = jnp.asarray(jnp.inf, x.dtype)
-        return while_loop(unsettled, sweep, (weights, far, far, 0), like=(self, x))[0]
+        far = jnp.asarray(jnp.inf, slack.dtype)
+        return while_loop(unsettled, sweep, (weights, far, far, 0), like=(self, slack))[0]
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
         triangle = self._whiten(self.slack(x), weights)[1]
@@ -81,25 +97,34 @@ class LeeSidford(Term):
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return dot(weights / self.slack(x), self.rows.matrix)
 
-    def root(self, x: jax.Array, weights: Any) -> Root:
+    def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
+        own = super().start(x, weights, error)
+        if error is not None:
+            weights = self._weigh(own.slack, weights, _TOLERANCE)
+        return own._replace(dual=weights * own.dual, weights=jnp.asarray(weights))
+
+    def curvature(self, x: jax.Array, own: Iterate) -> Root:
         """BᵀVB, which is between 1/(1 + p) of the Hessian and all of it."""
-        return Root(rows=(jnp.sqrt(weights) / self.slack(x))[:, None] * self.rows.matrix)
+        return self.rows.curvature(x, own)
+
+    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
+        new, reading = super().advance(own, change, step)
+        weights = self._weigh(new.slack, own.weights, _TOLERANCE)
+        bend = -change / new.slack * (weights - own.weights) / step.share
+        new = new._replace(dual=weights / new.slack, weights=weights)
+        return new, reading._replace(bend=reading.bend + bend)
 
     def exact_gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
-        """BᵀV^½(I + 2L(I − γL)⁻¹)V^½B with L = I − V^-½(P∘P)V^-½. It holds an m×m matrix."""
-        q = self._whiten(self.slack(x), weights)[0] / weights[:, None] ** 0.25
-        identity = jnp.eye(weights.size, dtype=x.dtype)
-        laplacian = identity - dot(q, q.T) ** 2
         rows = dot(self.root(x, weights).rows, basis)
-        bent = jnp.linalg.solve(identity - self.gamma * laplacian, dot(laplacian, rows))
-        return dot(rows.T, rows + 2 * bent)
+        return dot(rows.T, self._bend(self.slack(x), weights, rows))
 
-    def mark(self, x: jax.Array, weights: Any, basis: jax.Array | None) -> jax.Array:
-        slack = self.slack(x)
-        lengths = jnp.linalg.norm(dot(self.rows.matrix, basis), axis=1)
-        return lengths * weights / slack**2
+    def _bend(self, slack: jax.Array, weights: jax.Array, columns: jax.Array) -> jax.Array:
+        """M·columns, where the Hessian is BᵀV^½·M·V^½B. It holds an m×m matrix.
 
-    def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        # What the certificate needs: a Newton step of length λ changes no row's multiplier,
-        # weight/slack, by more than the share κλ.
-        return mark * self.slack(x) / weights
+        M = I + 2L(I − γL)⁻¹, with L = I − V^-½(P∘P)V^-½.
+        """
+        q = self._whiten(slack, weights)[0] / weights[:, None] ** 0.25
+        identity = jnp.eye(weights.size, dtype=slack.dtype)
+        laplacian = identity - dot(q, q.T) ** 2
+        bent = jnp.linalg.solve(identity - self.gamma * laplacian, dot(laplacian, columns))
+        return columns + 2 * bent

@@ -42,8 +42,7 @@ class LogDet(Term):
         return -jnp.sum(jnp.log(self.slack(x)))
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        w = self._whitener(x)
-        return -dot(w, w.T).ravel()
+        return -_inverse(self.matrix(x)).ravel()
 
     def root(self, x: jax.Array, weights: Any) -> Root:
         return Root(rows=self._whiten(x, jnp.eye(x.size, dtype=x.dtype)))
@@ -61,3 +60,14 @@ class LogDet(Term):
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         change = self._whiten(x, direction[:, None])
         return first_crossing(-jnp.linalg.eigvalsh(self.matrix(change)))
+
+
+@jax.custom_jvp
+def _inverse(matrix: jax.Array) -> jax.Array:
+    """With a derivative of its own, for `eigh` has none where eigenvalues are equal."""
+    values, vectors = jnp.linalg.eigh(matrix)
+    root = vectors * jax.lax.rsqrt(values)
+    return dot(root, root.T)
+
+
+_inverse.defjvps(lambda change, inverse, _: -dot(dot(inverse, change), inverse))

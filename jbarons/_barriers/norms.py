@@ -1,4 +1,4 @@
-"""Barriers of the Euclidean ball, the second-order cone and the ℓ1 ball."""
+"""Barriers of the Euclidean ball and the second-order cone."""
 
 from typing import Any
 
@@ -6,15 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.term import Root, Term, first_crossing
-from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static, sum_error
+from jbarons._barriers.inequalities import Inequalities, steepness
+from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_crossing
+from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, static
 from jbarons._numerics.reductions import pairwise_sum
-
-_LIFT_STEPS = 5  # From within a factor 2, Newton's method has all of float64's digits by then.
 
 
 def _length(v: jax.Array) -> jax.Array:
-    return jnp.sqrt(pairwise_sum(v * v))
+    square = pairwise_sum(v * v)  # The derivative at 0 is taken as 0.
+    return jnp.where(square == 0, 0, jnp.sqrt(jnp.where(square == 0, 1, square)))
 
 
 def _cone_step(head: Data, tail: jax.Array, d_head: Data, d_tail: jax.Array) -> jax.Array:
@@ -26,7 +26,7 @@ def _cone_step(head: Data, tail: jax.Array, d_head: Data, d_tail: jax.Array) -> 
 
 
 @pytree
-class Ball(Term):
+class Ball(Inequalities):
     """‖x − center‖ < radius, with the barrier −log(1 − ‖x − center‖²/radius²)."""
 
     center: Data
@@ -43,22 +43,68 @@ class Ball(Term):
         y = (x - self.center) / self.radius
         return y, (1 - _length(y)) * (1 + _length(y))
 
-    def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return -jnp.log(self._unit(x)[1])
+    @property
+    def side(self) -> Data:
+        """The radius, or the longest if each coordinate has its own."""
+        return self.radius.max(keepdims=True).reshape(1)
 
-    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        y, room = self._unit(x)
-        return 2 * y / (room * self.radius)
+    def moved(self, side: Data, lower: Data, upper: Data) -> "Ball":
+        radius = namespace(side).where(side[0] > 0, side[0], np.nan)
+        return Ball(self.center, self.radius / self.side * radius if self.radius.ndim else radius)
 
-    def root(self, x: jax.Array, weights: Any) -> Root:
-        diagonal = jnp.sqrt(2 / self._unit(x)[1]) / self.radius
-        return Root(jnp.broadcast_to(diagonal, x.shape), self.gradient(x, weights)[None])
+    def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
+        return {"ineqlin": -multipliers * (1 - self._unit(x)[1]) / self.side}
+
+    def values(self, x: jax.Array, near: Data = None) -> jax.Array:
+        return self._unit(x)[1]
+
+    def errors(self, error: jax.Array) -> jax.Array:
+        return 4 * _length(error / self.radius) + 8 * epsilon(error)
+
+    def combine(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        return 2 * multipliers * self._unit(x)[0] / self.radius
+
+    def curvature(self, x: jax.Array, own: Iterate) -> Root:
+        diagonal = jnp.broadcast_to(jnp.sqrt(2 * own.dual) / self.radius, x.shape)
+        return Root(diagonal, self.combine(x, steepness(own))[None])
+
+    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
+        mark = steepness(own), self.combine(x, 1), 2 * own.dual / self.radius / self.radius
+        return own._replace(mark=mark, margin=self.errors(error))
+
+    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        return own.excess if direction is None else own.excess - dot(own.mark[1], direction)
+
+    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        (steep, normal, diagonal), change = own.mark, self.change(x, own, length, direction)
+        force = (
+            self.combine(x, self.multipliers(own, length, 0)) - steep * (steep * change) * normal
+        )
+        return force if direction is None else force + diagonal * direction
+
+    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
+        new, reading = super().advance(own, change, step)
+        # The force that balances the Newton system is not quite along the new normal. What is
+        # left adds to the gap, by no more than the sphere's curvature allows.
+        force = self.force(step.start, own, step.length, step.direction) / step.length
+        radius = jnp.where(self.radius < jnp.inf, self.radius, 0)
+        left = (force - self.combine(step.end, new.dual)) * radius / new.dual
+        extra, unit = new.dual * dot(left, left) / 4, step.direction / self.radius
+        deviation, rise = jnp.maximum(reading.deviation, extra - step.noise), new.slack - own.slack
+        return new, reading._replace(
+            gap=new.dual * new.slack + extra,
+            bend=((rise / step.share) ** 2 / own.slack + 2 * dot(unit, unit)) / new.slack,
+            model=reading.model + dot(own.mark[2] * step.direction, step.direction),
+            deviation=deviation,
+            lag=deviation,
+            residue=0.0,
+        )
 
     def slack(self, x: jax.Array) -> jax.Array:
         return self.radius * (1 - _length(self._unit(x)[0]))
 
     def margin(self, error: jax.Array) -> jax.Array:
-        return self.radius * (2 * _length(error / self.radius) + 4 * epsilon(error))
+        return jnp.where(self.radius < jnp.inf, self.radius, 0) * self.errors(error) / 2
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         return _cone_step(1.0, self._unit(x)[0], 0.0, direction / self.radius)
@@ -106,55 +152,3 @@ class Lorentz(Term):
 
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         return _cone_step(x[0], x[1:], direction[0], direction[1:])
-
-
-@pytree
-class L1Ball(Term):
-    """‖x − center‖₁ < radius, in O(d).
-
-    With y = (x − center)/radius the barrier is the minimum over t of −Σlog(tᵢ² − yᵢ²) −
-    log(1 − Σt), and a partial minimum stays self-concordant. At the minimum tᵢ = σ + √(σ² + yᵢ²)
-    with σ = 1 − Σt.
-    """
-
-    radius: Data
-    center: Data
-    size: int = static()
-
-    @property
-    def nu(self) -> Data:
-        return 2 * self.size + 1
-
-    def inner_point(self, size: int) -> Data:
-        return self.center
-
-    def _lift(self, x: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """y, σ and √(σ² + y²). Newton's method falls to σ from above, within a factor 2."""
-        y = (x - self.center) / self.radius
-        room = self.slack(x) / self.radius
-        sigma = room / (self.size + 1)
-        for _ in range(_LIFT_STEPS):
-            hypot = jnp.sqrt(sigma**2 + y**2)
-            excess = sigma * (self.size + 1 + jnp.sum(sigma / (hypot + jnp.abs(y)))) - room
-            sigma -= excess / (self.size + 1 + jnp.sum(sigma / hypot))
-        return y, sigma, jnp.sqrt(sigma**2 + y**2)
-
-    def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        _, sigma, hypot = self._lift(x)
-        return -jnp.sum(jnp.log(2 * sigma * (sigma + hypot))) - jnp.log(sigma)
-
-    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        y, sigma, hypot = self._lift(x)
-        return y / (sigma + hypot) / (sigma * self.radius)
-
-    def root(self, x: jax.Array, weights: Any) -> Root:
-        y, sigma, hypot = self._lift(x)
-        row = y / hypot / (sigma * jnp.sqrt(self.size + 1 + jnp.sum(sigma / hypot)))
-        return Root(jax.lax.rsqrt(hypot * (sigma + hypot)) / self.radius, row[None] / self.radius)
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        return self.radius - pairwise_sum(jnp.abs(x - self.center))
-
-    def margin(self, error: jax.Array) -> jax.Array:
-        error += epsilon(error) * jnp.abs(self.center)
-        return sum_error(self.size) * jnp.sum(error) + epsilon(error) * self.radius

@@ -6,7 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._compat import vary_like
-from jbarons._numerics.arrays import Data, dot, inner_products, pytree, sum_error, transposed
+from jbarons._numerics.arrays import Data, dot, inner_products, sum_error, transposed
+from jbarons._numerics.reductions import largest
+
+NEIGHBOURHOOD = 0.9  # The largest Newton decrement of a centred point. The gap needs it under 1.
 
 
 class Root(NamedTuple):
@@ -18,22 +21,95 @@ class Root(NamedTuple):
     diagonal: jax.Array | None = None
     rows: jax.Array | None = None
 
+    def gram(self, basis: jax.Array) -> jax.Array:
+        """basisᵀ·H·basis."""
+        vectors = transposed(basis)
+        parts = [] if self.diagonal is None else [vectors * self.diagonal]
+        parts += [] if self.rows is None else [dot(vectors, self.rows.T)]
+        return sum(map(inner_products, parts))  # type: ignore[return-value]
+
+
+class Iterate(NamedTuple):
+    """A term's own variables in Newton's method.
+
+    Attributes:
+        slack: A slack variable, which is always inside. In general it is a copy of the point.
+        excess: What the slack variable stands for, less itself. While it is 0, the point is inside.
+        dual: The multipliers, or in general the gradient at the copy.
+        mark: What the term must remember of the landmark.
+        margin: How wrong rounding can make the slacks, as estimated at the landmark.
+        side: The numbers that `excess` was found for, if it is dear to find.
+        weights: The Lee–Sidford barrier's.
+    """
+
+    slack: jax.Array
+    excess: jax.Array
+    dual: jax.Array
+    mark: Data = None
+    margin: Data = None
+    side: Data = None
+    weights: Data = None
+
+
+class Step(NamedTuple):
+    """A step that went the `share` of the way along `direction`, with the landmark's Hessian.
+
+    Attributes:
+        length: What the Hessian was divided by.
+        decrement: The barrier's part of the Newton decrement, in the landmark's norm.
+        noise: How much of a decrement to put down to rounding.
+    """
+
+    start: jax.Array
+    end: jax.Array
+    direction: jax.Array
+    share: jax.Array
+    length: jax.Array
+    decrement: jax.Array
+    noise: jax.Array
+
+
+class Reading(NamedTuple):
+    """What a step shows of one term. The first three are summed; of the next the largest counts.
+
+    Attributes:
+        gap: Its part of the duality gap.
+        bend: Its mean second derivative along the step.
+        model: The same by the landmark's Hessian, if the term is `primal_dual`.
+        deviation: From the central path: at most 1 if the point is centred.
+        lag: The same, if negative multipliers are allowed as a sign that the point is behind.
+        rounding: The share of the slack variable that rounding could be.
+        excess: The size of the new iterate's.
+        residue: The part of its force that `gap` does not account for.
+    """
+
+    gap: Data
+    bend: Data
+    model: Data
+    deviation: Data
+    lag: Data
+    rounding: Data
+    excess: Data
+    residue: Data = 0.0
+
 
 class Term:
     """A self-concordant barrier of one constraint on a flat vector x.
 
-    `weights` are the Lee–Sidford barrier's, carried from point to point; other terms ignore them.
+    `weights` are the Lee–Sidford barrier's; other terms ignore them. A new term needs the methods
+    down to `margin`. Those from `start` on are its part in a Newton step: here a primal one, which
+    `Inequalities` improves on.
     """
+
+    primal_dual: Any = False  # Whether a step with a fresh Hessian needs no line search.
+    linear = False  # Whether it is the log barrier of linear inequalities.
+    concordance: Any = 1.0  # The self-concordance constant M.
+    weighted = False  # Whether it has weights. Its gradient then costs more than a factorisation.
 
     @property
     def nu(self) -> Data:
         """The barrier parameter ν."""
         raise NotImplementedError
-
-    @property
-    def concordance(self) -> float:
-        """The self-concordance constant M."""
-        return 1.0
 
     def inner_point(self, size: int) -> Data:
         """Some point inside, on the host. The search for an intersection's interior starts here."""
@@ -62,29 +138,23 @@ class Term:
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """The t at which x + t·direction leaves, or a little less; inf if it never does."""
 
-        def outside(t: jax.Array) -> jax.Array:
-            return ~jnp.all(self.slack(x + t * direction) > 0)
-
         def bisect(_: jax.Array, ends: jax.Array) -> jax.Array:
             middle = ends.mean()
-            return jnp.where(outside(2**middle), ends.at[1].set(middle), ends.at[0].set(middle))
+            inside = jnp.all(self.slack(x + 2**middle * direction) > 0)
+            return jnp.where(inside, ends.at[0].set(middle), ends.at[1].set(middle))
 
         # Newton steps are at most a few units long, so log₂ t is sought in [−60, 4].
         ends = vary_like(jnp.array([-60, 4], x.dtype), (self, x, direction))
         return 2 ** jax.lax.fori_loop(0, 11, bisect, ends)[0]
 
-    def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
+    def rounding(self, x: jax.Array, margin: jax.Array) -> jax.Array:
         """The share of each slack that rounding could be. Below 1, x is surely inside."""
         slack = self.slack(x)
         return jnp.where(slack > 0, margin / slack, jnp.inf)
 
     def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         """basisᵀ·H·basis for the H of `root`."""
-        diagonal, rows = self.root(x, weights)
-        vectors = transposed(basis)
-        parts = [] if diagonal is None else [vectors * diagonal]
-        parts += [] if rows is None else [dot(vectors, rows.T)]
-        return sum(map(inner_products, parts))  # type: ignore[return-value]
+        return self.root(x, weights).gram(basis)
 
     def exact_gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         """basisᵀ·∇²Φ·basis."""
@@ -94,78 +164,109 @@ class Term:
         """The weights at x, found from those of a point nearby."""
         return weights
 
-    def mark(self, x: jax.Array, weights: Any, basis: jax.Array | None) -> jax.Array:
-        """What `staleness` must remember of a landmark x, whose Hessian `basis` whitens."""
-        return jnp.stack([x, self.gradient(x, weights)])
+    @property
+    def side(self) -> Data:
+        """The right-hand sides of its rows, or its radius, as a vector. None if it has neither."""
+        return None
 
-    def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        """With κ the largest of these, the Hessian at x is at least 1/κ² of the landmark's."""
+    def moved(self, side: Data, lower: Data, upper: Data) -> "Term":
+        """The term with another `side`, or if it is the bounds' with other bounds."""
+        return self
+
+    def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
+        """How the least loss changes with those numbers, under the names that `Prices` has."""
+        return {}
+
+    def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
+        """The iterate at x. If x's rounding `error` is given, x may break an inequality."""
+        return Iterate(x, jnp.zeros_like(x), self.gradient(x, weights))
+
+    def recall(self, x: jax.Array, own: Iterate, exact: bool) -> Iterate:
+        """The iterate with its excess in this round's set. Unless `exact`, x has not moved."""
+        return own._replace(excess=x - own.slack)
+
+    def shortfall(self, own: Iterate) -> jax.Array:
+        """Positive if the excess may have put the point outside; inf if the iterate is useless."""
+        return jnp.abs(own.excess) + 0 * own.dual
+
+    def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
+        """The iterate for a potential that is `factor` times as strong."""
+        return own
+
+    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
+        """The iterate with a landmark here, for points that are wrong by `error` an entry."""
+        return own._replace(mark=(own.slack, own.dual), margin=self.margin(error))
+
+    def curvature(self, x: jax.Array, own: Iterate) -> Root:
+        """The Hessian that a landmark takes."""
+        return self.root(own.slack, None)
+
+    def curvature_gram(self, x: jax.Array, own: Iterate, basis: jax.Array) -> jax.Array:
+        """basisᵀ·H·basis for the H of `curvature`."""
+        return self.gram(own.slack, None, basis)
+
+    def staleness(self, own: Iterate) -> jax.Array:
+        """With κ the largest of these, the Hessian is at least 1/κ² of the landmark's."""
         # Along a path, local norms change by at most exp(its length). By Cauchy–Schwarz the
         # segment's squared length is at most ⟨∇Φ(x) − ∇Φ(u), x − u⟩.
-        energy = dot(self.gradient(x, weights) - mark[1], x - mark[0])
-        return jnp.exp(jnp.sqrt(jnp.abs(energy)))
+        return jnp.exp(jnp.sqrt(jnp.abs(dot(own.dual - own.mark[1], own.slack - own.mark[0]))))
 
-    def movement(self, old: Data, new: Data, before: Data, after: Data) -> jax.Array:
-        """For a log barrier of linear slacks, the share by which each differs at two points.
+    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        """length·gradient after a full step, by the landmark's Hessian. None is no direction."""
+        change = self.change(x, own, length, direction)
+        bent = jax.jvp(lambda y: self.gradient(y, None), (own.mark[0],), (change,))[1]
+        return length * own.dual + jnp.where(jnp.isnan(bent) & ~jnp.any(change), 0, bent)
 
-        `before` and `after` are their staleness.
-        """
-        return jnp.full((), jnp.inf, old.dtype)
+    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        """What a full step adds to the slack variable."""
+        return own.excess if direction is None else own.excess + direction
 
+    def change_to(
+        self, x: jax.Array, own: Iterate, length: jax.Array, direction: jax.Array, end: jax.Array
+    ) -> jax.Array:
+        """As `change`, where knowing the step's end may save a product."""
+        return self.change(x, own, length, direction)
 
-@pytree
-class Affine(Term):
-    """The term `base` applied to matrix·x + offset."""
+    def multipliers(self, own: Iterate, length: jax.Array, change: jax.Array) -> Data:
+        """Those of its inequalities that make up `force`, if it has any."""
+        return None
 
-    base: Term
-    matrix: Data
-    offset: Data
+    def reach(self, own: Iterate, change: jax.Array) -> jax.Array:
+        """The share of the change at which the slack variable leaves."""
+        return self.longest_step(own.slack, change)
 
-    @property
-    def nu(self) -> Data:
-        return self.base.nu
-
-    def image(self, x: jax.Array) -> jax.Array:
-        return dot(self.matrix, x) + self.offset
-
-    def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return self.base.value(self.image(x), weights)
-
-    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        return dot(self.base.gradient(self.image(x), weights), self.matrix)
-
-    def root(self, x: jax.Array, weights: Any) -> Root:
-        diagonal, rows = self.base.root(self.image(x), weights)
-        parts = [] if diagonal is None else [diagonal[:, None] * self.matrix]
-        parts += [] if rows is None else [dot(rows, self.matrix)]
-        return Root(rows=jnp.concatenate(parts))
-
-    def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
-        return self.base.gram(self.image(x), weights, dot(self.matrix, basis))
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        return self.base.slack(self.image(x))
-
-    def margin(self, error: jax.Array) -> jax.Array:
-        return self.base.margin(image_error(self.matrix, self.offset, error))
-
-    def blur(self, x: jax.Array, margin: jax.Array) -> jax.Array:
-        return self.base.blur(self.image(x), margin)
-
-    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return self.base.longest_step(self.image(x), dot(self.matrix, direction))
+    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
+        """The iterate after a step. The slack variable takes its true value if that is not bad."""
+        planned, pending = own.slack + step.share * change, jnp.any(own.excess != 0)
+        near = jnp.min(self.slack(step.end)) > jnp.abs(jnp.min(self.slack(planned))) / 2
+        point = jnp.where(near, step.end, planned)
+        gradient = self.gradient(point, None)
+        # The Newton system's dual point is feasible if its decrement λ is under 1.
+        decrement = jnp.where(pending, jnp.inf, jnp.max(self.staleness(own)) * step.decrement)
+        reach = decrement * (decrement + self.nu**0.5)
+        gap = self.nu + reach / (1 - decrement) + reach * step.length
+        deviation = (decrement - step.noise) / NEIGHBOURHOOD
+        reading = Reading(
+            gap=jnp.where(decrement < 1, gap, jnp.inf),
+            bend=(gradient - own.dual) * change / step.share,
+            model=0 * deviation,
+            deviation=deviation,
+            lag=deviation,
+            rounding=self.rounding(point, own.margin),
+            excess=jnp.where(near, 0, jnp.ones_like(decrement)),
+        )
+        return own._replace(slack=point, excess=step.end - point, dual=gradient), reading
 
 
 def image_error(matrix: Data, offset: Data, error: jax.Array, run: float = jnp.inf) -> jax.Array:
     """The error of matrix·x + offset, if x is wrong by `error` and sums run over `run` terms."""
     spread = jnp.sum(jnp.abs(matrix) * error, axis=1)
     terms = jnp.sum(matrix != 0, axis=1, dtype=error.dtype)
-    return sum_error(jnp.minimum(terms, run)) * spread + jnp.finfo(error.dtype).eps * jnp.abs(
-        offset
-    )
+    own = jnp.finfo(error.dtype).eps * jnp.where(jnp.isfinite(offset), jnp.abs(offset), 0)
+    return sum_error(jnp.minimum(terms, run)) * spread + own
 
 
 def first_crossing(rates: jax.Array) -> jax.Array:
     """The t at which the first of the numbers 1 − t·rates reaches 0."""
-    fastest = jnp.max(rates)
+    fastest = largest(rates)
     return jnp.where(fastest > 0, 1 / fastest, jnp.inf)

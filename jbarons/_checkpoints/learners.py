@@ -55,13 +55,11 @@ def _algorithm1(version: int, solver: Solver, x: jax.Array, read: Read) -> Memor
 
     # The old factor is kept if it has today's shapes. In format 1 only a single array had today's
     # meaning, a root of the inverse Hessian.
-    old = jax.tree.map_with_path(
-        lambda at, _: read(f"landmark.factor.{_dotted(at)}"), landmark.factor
-    )
-    shapes = [[a.shape for a in jax.tree.leaves(factor)] for factor in (old, landmark.factor)]
+    old = jax.tree.map_with_path(lambda at, _: read(f"landmark.factor.{_dotted(at)}"), landmark)
+    shapes = [[a.shape for a in jax.tree.leaves(factor)] for factor in (old, landmark)]
     single = len(shapes[1]) == 1 and read("landmark.factor.1") is None
     if shapes[0] == shapes[1] and (version > 1 or single):
-        landmark, travel = landmark._replace(factor=old), read("travel")
+        landmark, travel = old, read("travel")
     return Memory((), Algorithm1State(point, landmark, travel, tilt, read("cut")))
 
 

@@ -1,6 +1,7 @@
 """Array helpers that every layer shares."""
 
 import dataclasses
+import functools
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -87,6 +88,18 @@ def ratio(a: jax.Array, b: jax.Array) -> jax.Array:
 def _ratio_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
     (a, b), (da, db) = primals, tangents
     return ratio(a, b), jnp.where(b > 0, da - ratio(a, b) * db, 0) / jnp.where(b > 0, b, 1)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def power(base: jax.Array, exponent: float) -> jax.Array:
+    """The power ½, −½ or −1, with a derivative that is 0 at 0 and does not overflow on its way."""
+    return {0.5: jax.lax.sqrt, -0.5: jax.lax.rsqrt, -1: lambda v: 1 / v}[exponent](base)
+
+
+@power.defjvp
+def _power_jvp(exponent: float, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    value = power(primals[0], exponent)
+    return value, (tangents[0] * reciprocal(primals[0])) * (exponent * value)
 
 
 def cast(tree: T, dtype: Any) -> T:

@@ -7,8 +7,7 @@ import optax
 
 from jbarons._optimizers.transformation import transformation
 from jbarons._rules.leader import Leader
-from jbarons._solvers.newton.proximal import Method
-from jbarons._solvers.newton.solver import Newton
+from jbarons._solvers.newton.solver import Method, Newton
 
 
 def barons(

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import chex
 import jax
 
-from jbarons._optimizers.trend import Trend
 from jbarons._optimizers.diagnostics import Diagnostics
+from jbarons._optimizers.trend import Trend
 
 FORMAT = 3
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._numerics.reductions import together
-from jbarons._optimizers import trend, round
+from jbarons._optimizers import round, trend
 from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.state import FORMAT, BaronsState, BlockState

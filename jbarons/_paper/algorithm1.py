@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from jbarons._barriers.barrier import Barrier, Landmark, Point
+from jbarons._barriers.barrier import Barrier, Point
+from jbarons._barriers.forms import Factor
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, norm, pytree, reciprocal, select
 from jbarons._numerics.lanes import lazy_cond
@@ -19,9 +20,10 @@ from jbarons._rules.hyperparameters import Hyper, ridge_of
 from jbarons._rules.rule import Memory, Proposal, Report, Round, report
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.newton.centering import at_center, follow_path
+from jbarons._solvers.newton import centering
 from jbarons._solvers.newton.derivative import constant
 from jbarons._solvers.newton.solver import Newton
+from jbarons._solvers.newton.step import Task
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 from jbarons._solvers.status import Status, status_if
@@ -96,7 +98,9 @@ class Landing(Newton):
         barrier, x, params = self.barrier(), potential.origin, jax.lax.stop_gradient(params)
         landed = landing.land(barrier, params, x, None, segments)
         search = functools.partial(landing.search, segments=segments)
-        update, miss, inside = lazy_cond(~landed.inside, search, landed, (barrier, params, x))
+        update, miss, inside = lazy_cond(
+            ~landed.inside, search, landed, (barrier, params, x, barrier.center)
+        )
         zero, no, status = 0 * x[0], jnp.zeros((), bool), status_if(~inside, Status.UNRESOLVED)
         return (), Outcome(
             x, 0 * x, update, miss, zero + jnp.inf, zero, ~no, no, no, 0 * status, no, status
@@ -115,7 +119,7 @@ class Algorithm1State(NamedTuple):
     """
 
     point: Point
-    landmark: Landmark
+    landmark: Factor
     travel: jax.Array
     tilt: Sum
     cut: jax.Array
@@ -146,7 +150,7 @@ class Algorithm1(NamedTuple):
             trial = self._evaluate(
                 barrier, barrier.restore(point.x + length * direction, held), point
             )
-            inside = (barrier.blur(trial.x) < 1) & jnp.all(jnp.isfinite(trial.gradient))
+            inside = (barrier.rounding(trial.x) < 1) & jnp.all(jnp.isfinite(trial.gradient))
             point, travel = select(inside, (trial, travel + length * whitened), (point, travel))
             return taken + 1, point, travel, cut | ~inside | (length < 1)
 
@@ -179,12 +183,13 @@ class Algorithm1(NamedTuple):
             solver.barrier(),
             ridge_of(solver, constant(hyper, "The start of algorithm1")),
         )
-        zeros, newton = jnp.zeros_like(barrier.center), at_center(barrier)
+        x, zeros = jnp.asarray(barrier.center), jnp.zeros_like(barrier.center)
         if "radius" in hyper:
             potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))
-            newton = follow_path(barrier, newton, potential, 100 * epsilon(zeros)).search.state
-        point = self._evaluate(barrier, newton.point.x, newton.point)
-        landmark, _ = self._refresh((newton.landmark, zeros), (barrier, point, ridge))
+            task = Task(barrier, potential, jnp.asarray(100 * epsilon(x), x.dtype))
+            x = centering.center(centering.start(barrier, x, barrier.central_landmark()), task).safe
+        point = self._evaluate(barrier, x, Point(x, x, jnp.asarray(barrier.weights)))
+        landmark, _ = self._refresh((barrier.central_landmark(), zeros), (barrier, point, ridge))
         travel = self._solve(barrier, landmark, zeros)[0]
         state = Algorithm1State(point, landmark, travel, Sum.like(zeros), jnp.zeros((), bool))
         return Memory((), state)
@@ -196,18 +201,18 @@ class Algorithm1(NamedTuple):
         return point._replace(gradient=_ask(self.gradient_oracle, x, x.shape, "gradient_oracle"))
 
     def _solve(
-        self, barrier: Barrier, landmark: Landmark, covector: jax.Array
+        self, barrier: Barrier, landmark: Factor, covector: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """H⁻¹·covector, whitened and as it is."""
         if self.hessian_oracle is None:
             whitened = barrier.whiten(landmark, covector)
             return whitened, barrier.unwhiten(landmark, whitened)
-        whitened = dot(covector, landmark.factor[0])
-        return whitened, dot(landmark.factor[0], whitened)
+        whitened = dot(covector, landmark[0])
+        return whitened, dot(landmark[0], whitened)
 
     def _refresh(
-        self, value: tuple[Landmark, jax.Array], context: tuple[Barrier, Point, jax.Array]
-    ) -> tuple[Landmark, jax.Array]:
+        self, value: tuple[Factor, jax.Array], context: tuple[Barrier, Point, jax.Array]
+    ) -> tuple[Factor, jax.Array]:
         (old, travel), (barrier, point, ridge) = value, context
         x = point.x
         if self.hessian_oracle is None:
@@ -217,10 +222,10 @@ class Algorithm1(NamedTuple):
         hessian = _ask(self.hessian_oracle, x, identity.shape, "hessian_oracle") + ridge * identity
         # Any definite matrix will do across the equalities, since steps are projected along them.
         along = jax.vmap(barrier.tangent)(identity)
-        across = reciprocal(barrier.grain)[:, None] * (identity - along)
+        across = reciprocal(barrier.resolution)[:, None] * (identity - along)
         lower = jnp.linalg.cholesky(dot(dot(along.T, hessian), along) + dot(across.T, across))
         root = jax.scipy.linalg.solve_triangular(lower, along.T, lower=True).T
-        return old._replace(factor=(root,)), jnp.zeros_like(travel)
+        return (root,), jnp.zeros_like(travel)
 
 
 def _ask(oracle: Oracle, x: jax.Array, shape: tuple[int, ...], name: str) -> jax.Array:

@@ -73,7 +73,7 @@ def dual_gap(barrier: Barrier, x: jax.Array, cost: jax.Array) -> jax.Array:
     decrement = norm(barrier.whiten(landmark, point.gradient + t * cost))
     margin = 1 - barrier.concordance * decrement
     gap = (barrier.nu + decrement * (decrement + jnp.sqrt(barrier.nu)) / margin) / t
-    rounding = barrier.blur(x)
+    rounding = barrier.rounding(x)
     gap = jnp.where((t > 0) & (margin > 0), gap * (1 + rounding), jnp.inf)
     # No cost gains more than over the box around the set, which also covers a cost of 0.
     tangent = jnp.abs(barrier.tangent(cost))

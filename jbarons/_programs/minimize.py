@@ -7,17 +7,19 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Factor
 from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._programs.objective import Objective, joined
 from jbarons._solvers.newton import centering
-from jbarons._solvers.newton.step import NewtonState
+from jbarons._solvers.newton.step import Task
 from jbarons._solvers.potential import Potential
 
 # Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
 _GROWTH = 10.0
 _MAX_ROUNDING = 0.05  # Rounding's largest share of a slack, by default: the decrement still tells.
+_POLISHED = 0.5  # The decrement from which each further step doubles the digits.
 _MAX_FAILURES = 3  # Stages that may end without a centred point.
 _DIGITS_TWICE = 2  # An optimum at 0 shows no rounding, so the weight grows by 1/ε² at most.
 _LEAST_ACCURACY = 100  # In epsilons. Beyond it the gradient's rounding moves the point.
@@ -32,7 +34,8 @@ class Path(NamedTuple):
     """
 
     weight: jax.Array
-    state: NewtonState
+    x: jax.Array
+    landmark: Factor
     best: jax.Array
     failures: jax.Array
     polish: jax.Array
@@ -82,16 +85,18 @@ def minimize(
 
     def stage(path: Path) -> Path:
         whole, pulled = weighted(path.weight)
-        point = whole.evaluate(path.state.point.x, path.state.point.weights)
-        walk = centering.follow_path(whole, centering.at_point(path.state, point), pulled, jnp.inf)
-        x, centered = walk.search.state.point.x, walk.search.centered
+        search = centering.start(whole, path.x, path.landmark)
+        tolerance = jnp.where(path.polish < polish, _POLISHED, jnp.inf).astype(center.dtype)
+        found = centering.center(search, Task(whole, pulled, tolerance))
+        x, centered, rounding = found.safe, found.search.centered, found.search.rounding
         excess = (plain.nu + norm(spring * (x - center)) ** 2) / path.weight
-        last = (excess <= accuracy * terms(x)) | (2 * walk.rounding > max_rounding)
+        last = (excess <= accuracy * terms(x)) | (2 * rounding > max_rounding)
         last |= (path.weight * eps**_DIGITS_TWICE > first) | (path.polish < polish)
-        growth = jnp.minimum(_GROWTH, max_rounding / walk.rounding)
+        growth = jnp.minimum(_GROWTH, max_rounding / rounding)
         return Path(
             weight=jnp.where(centered & ~last, growth * path.weight, path.weight),
-            state=walk.search.state,
+            x=x,
+            landmark=found.search.state.landmark,
             best=select(centered, x, path.best),
             failures=path.failures + ~centered,
             polish=path.polish - (centered & last),
@@ -100,8 +105,8 @@ def minimize(
     def unfinished(path: Path) -> jax.Array:
         return (first > 0) & (path.failures < _MAX_FAILURES) & (path.polish >= 0)
 
-    state = centering.at_center(weighted(first)[0])
-    start = Path(first, state, center, jnp.int32(0), jnp.int32(polish))
+    landmark = weighted(first)[0].central_landmark()
+    start = Path(first, center, landmark, center, jnp.int32(0), jnp.int32(polish))
     return while_loop(unfinished, stage, start).best
 
 

@@ -9,7 +9,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Form, Site
-from jbarons._barriers.term import Term
+from jbarons._barriers.term import Iterate, Term
 from jbarons._numerics.arrays import Data, dot, epsilon, pytree
 
 
@@ -56,6 +56,7 @@ class _Weighted(Term):
 
     objective: Objective
     weight: Data
+    nu = 0
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return self.weight * self.objective.gradient(x)
@@ -69,11 +70,8 @@ class _Weighted(Term):
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         return jnp.full_like(x, jnp.inf, shape=())
 
-    def mark(self, x: jax.Array, weights: Any, basis: jax.Array | None) -> jax.Array:
-        return self.objective.spans(x)
-
-    def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        return self.objective.spans(x) / mark
+    def staleness(self, own: Iterate) -> jax.Array:
+        return self.objective.spans(own.slack) / self.objective.spans(own.mark[0])
 
 
 @pytree
@@ -116,3 +114,8 @@ class _Joined(Form):
 
     def restore(self, x: jax.Array, factor: Any = None) -> jax.Array:
         return self.form.restore(x, factor and factor[0])
+
+    def residual(self, x: jax.Array) -> jax.Array:
+        return jnp.zeros(0, x.dtype)
+
+    magnitude = residual

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jbarons._barriers.norms import L1Ball
+from jbarons._barriers.l1 import L1Ball
 from jbarons._barriers.term import Term
 from jbarons._sets.domain import Domain
 from jbarons._setup.center import find_center

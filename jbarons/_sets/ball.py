@@ -205,8 +205,8 @@ class BallInBox(ClosedForm):
         return xp.minimum(slack, self.ball.scale)
 
     def barrier(self) -> Barrier:
-        grain = namespace(self).clip(self.scale, 1e-30, self.ball.radius / self.size**0.5)
-        return self._barrier_of((self.box.term(), self.ball.term()), LowRank(None, 1), grain)
+        resolution = namespace(self).clip(self.scale, 1e-30, self.ball.radius / self.size**0.5)
+        return self._barrier_of((self.box.term(), self.ball.term()), LowRank(None, 1), resolution)
 
     def intersect(self, other: Solver) -> "BallInBox | None":
         box = self.box.intersect(other)

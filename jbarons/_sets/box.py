@@ -148,8 +148,8 @@ class Box(ClosedForm):
         return Bounds(*map(self._flat, sides))
 
     def barrier(self) -> Barrier:
-        grain = namespace(self).maximum(self.scale, 1e-30)
-        return self._barrier_of((self.term(),), LowRank(None, 0), grain)
+        resolution = namespace(self).maximum(self.scale, 1e-30)
+        return self._barrier_of((self.term(),), LowRank(None, 0), resolution)
 
     def resized(self, shape: tuple[int, ...]) -> "Box":
         lower, upper = (s.reshape(shape) if s.ndim else s for s in (self.lower, self.upper))

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jbarons._barriers.affine import Affine
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.norms import Ball, Lorentz
-from jbarons._barriers.term import Affine
 from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
 from jbarons._sets.ball import checked_center, stretched_ball

@@ -115,7 +115,7 @@ def _probe(barrier: Barrier, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         landmark = barrier.landmark(point, stiffness)
         whitened = barrier.whiten(landmark, point.gradient)
         first, second = jax.random.split(key)
-        noise = barrier.whiten(landmark, jax.random.normal(first, x.shape) / barrier.grain)
+        noise = barrier.whiten(landmark, jax.random.normal(first, x.shape) / barrier.resolution)
         noise /= jnp.linalg.norm(noise)
 
         def ratio(h: jax.Array) -> jax.Array:

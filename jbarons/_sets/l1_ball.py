@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers import norms
+from jbarons._barriers import l1
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import LowRank
 from jbarons._numerics.arrays import namespace, pytree, ratio
@@ -47,7 +47,7 @@ class L1Ball(NormBall):
     nu = property(lambda self: (2 * self.size + 1) * namespace(self).ones_like(self.radius)[()])
 
     def barrier(self) -> Barrier:
-        term = norms.L1Ball(self.radius, self._flat(self.middle), self.size)
+        term = l1.L1Ball(self.radius, self._flat(self.middle), self.size)
         return self._barrier_of((term,), LowRank(None, 1), self.scale)
 
     def norm(self, y: jax.Array) -> jax.Array:

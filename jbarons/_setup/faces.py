@@ -7,7 +7,7 @@ row, and the search for a polytope's interior tells whether that row is always t
 import numpy as np
 from scipy import sparse
 
-from jbarons._barriers.norms import L1Ball
+from jbarons._barriers.l1 import L1Ball
 from jbarons._setup.host import Precision
 from jbarons._setup.hull import TOLERANCE
 from jbarons._setup.interior import find_interior

@@ -59,8 +59,10 @@ def make_barrier(
         if isinstance(metric, DenseMetric):
             form = Dense(metric.basis, equalities)
         noise = _noise(np.abs(x) + scale, equalities)
-    grain = np.maximum((scale + noise) / 4, _TINY)
-    return Barrier(tuple(terms), form, x, scale, grain, diameter, weights, np.float64(nu), bounded)
+    resolution = np.maximum((scale + noise) / 4, _TINY)
+    return Barrier(
+        tuple(terms), form, x, scale, resolution, diameter, weights, np.float64(nu), bounded
+    )
 
 
 def _linear_terms(system: LinearSystem, metric: Metric) -> list[Term]:

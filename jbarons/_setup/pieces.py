@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jbarons._barriers.term import Affine, Term
+from jbarons._barriers.affine import Affine
+from jbarons._barriers.term import Term
 from jbarons._setup.host import double
 from jbarons._setup.scaling import times_rows
 

@@ -73,10 +73,10 @@ class ClosedForm(Solver):
             x, move, update, miss, zero + jnp.inf, zero, ~no, no, no, one, no, status
         )
 
-    def _barrier_of(self, terms: tuple[Term, ...], form: Form, grain: Data) -> Barrier:
+    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
         """The barrier of these flat terms, with this set's geometry."""
         center, xp = self._flat(self.center), namespace(self)
-        geometry = map(self._flat, (self.scale, grain, self.diameter))
+        geometry = map(self._flat, (self.scale, resolution, self.diameter))
         weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
         return Barrier(terms, form, center, *geometry, weights, nu, self.bounded)
 

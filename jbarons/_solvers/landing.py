@@ -60,28 +60,26 @@ def land(
     update, point = apply(params, target, segments)
     off = jnp.abs(point - target)
     if size is None or any(dtype != target.dtype for _, dtype in segments):
-        return Landing(update, largest(off), barrier.blur(point) < 1)
+        return Landing(update, largest(off), barrier.rounding(point) < 1)
     miss, share = reduce_all(maxima=[[off], [off / jnp.maximum(size, jnp.abs(target))]])
     return Landing(update, miss, share <= epsilon(target))
 
 
-def search(
-    first: Landing, context: tuple[Barrier, jax.Array, jax.Array], segments: Segments
-) -> Landing:
-    """After `first` has missed, the nearest update towards the centre that does not."""
-    barrier, params, target = context
+def search(first: Landing, context: tuple, segments: Segments) -> Landing:
+    """After `first` has missed, the nearest update towards an inner point that does not."""
+    barrier, params, target, center = context
 
     def attempt(carry: tuple) -> tuple:
         # A far facet puts the centre far away, so the first tries go by the target's size.
         span, size = reduce_all(
-            maxima=[[jnp.abs(barrier.center - target)], [jnp.abs(params), jnp.abs(target)]]
+            maxima=[[jnp.abs(center - target)], [jnp.abs(params), jnp.abs(target)]]
         )
         least = 2.0**-_HALVINGS * jnp.fmin(1, size / span)
         # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
         _, share, extra = carry
-        aim = jnp.where(extra == 1, params, target + share * (barrier.center - target))
+        aim = jnp.where(extra == 1, params, target + share * (center - target))
         update, point = apply(params, aim, segments)
-        landing = Landing(update, largest(jnp.abs(point - target)), barrier.blur(point) < 1)
+        landing = Landing(update, largest(jnp.abs(point - target)), barrier.rounding(point) < 1)
         share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + jnp.floor(share)
         return landing, share, extra
 

@@ -34,7 +34,7 @@ def test_gradient_and_hessian_match_autodiff(p):
     with enable_x64(True):
         barrier, x = cast(domain._barrier, np.float64), jnp.array([0.3, -0.2, 0.4])
         point = jax.jit(barrier.evaluate)(x, barrier.weights, 1e-12)
-        (root,) = jax.jit(barrier.exact_landmark)(point, jnp.zeros(3)).factor
+        (root,) = jax.jit(barrier.exact_landmark)(point, jnp.zeros(3))
         gradient = jax.jit(jax.grad(reference))
         np.testing.assert_allclose(point.gradient, gradient(x), rtol=1e-8)
         np.testing.assert_allclose(gradient(domain.center), 0, atol=1e-7)

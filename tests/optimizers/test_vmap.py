@@ -10,9 +10,9 @@ import pytest
 from scipy.optimize import linprog
 
 import jbarons
+from jbarons._barriers.term import NEIGHBOURHOOD
 from jbarons._compat import enable_x64
 from jbarons._numerics import lanes
-from jbarons._solvers.newton.trial import NEIGHBOURHOOD
 from tests.support import drifting, follow, play, total_loss, unit_rows, wide
 
 A = unit_rows(100, 20)

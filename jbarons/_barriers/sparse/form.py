@@ -1,5 +1,6 @@
 """The factored Hessian of a diagonal plus sparse rows, on sparse equalities."""
 
+import dataclasses
 from typing import Any
 
 import jax
@@ -7,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.forms import Factor, Form, Site, diagonal_widths
+from jbarons._barriers.inequalities import steepness
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.projection import Pattern, Projector
-from jbarons._barriers.sparse.rows import Constraints, SparseRows, gather
+from jbarons._barriers.sparse.rows import Constraints, gather
 from jbarons._compat import while_loop
-from jbarons._numerics.arrays import Data, epsilon, norm, pytree, static
+from jbarons._numerics.arrays import Data, epsilon, pytree, static
+from jbarons._numerics.reductions import largest
 
 _PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
+_ACCURACY = 1e-3  # Of an inequality's change, as a share of its slack.
 _MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.
 
 
@@ -46,7 +50,14 @@ class Sparse(Form):
     central: Projector
     noise: Data
     cost: float = static()
-    wary = True
+    large = True
+
+    @property
+    def side(self) -> Data:
+        return self.equalities.side
+
+    def moved(self, side: Data) -> "Sparse":
+        return dataclasses.replace(self, equalities=self.equalities.moved(side))
 
     @property
     def inexact(self) -> bool:  # type: ignore[override]
@@ -63,15 +74,17 @@ class Sparse(Form):
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         x = site.x
-        linear = [term for term in site.terms if isinstance(term, SparseRows)]
-        others = tuple(term for term in site.terms if not isinstance(term, SparseRows))
-        roots = [term.root(x, site.weights).rows for term in others]
-        curved = [rows for rows in roots if rows is not None]
-        entries = [term.constraints.entries for term in linear] + [r.ravel() for r in curved]
-        slacks = [term.slack(x) for term in linear] + [jnp.ones_like(r[:, 0]) for r in curved]
+        linear: list = [
+            (term, own) for term, own in site.pairs if term.linear and term.side is not None
+        ]
+        roots = [t.curvature(x, own) for t, own in site.pairs if not t.linear or t.side is None]
+        curved = [root.rows for root in roots if root.rows is not None]
+        entries = [term.constraints.entries for term, _ in linear] + [r.ravel() for r in curved]
+        slacks = [1 / steepness(own) for _, own in linear]
+        slacks += [jnp.ones_like(rows[:, 0]) for rows in curved]
         slacks.append(jnp.where(self.independent > 0, 0, jnp.inf).astype(x.dtype))
         widest = spare_width(x.dtype) * jnp.where(site.scale > 0, site.scale + jnp.abs(x), 0)
-        widths = diagonal_widths(site._replace(terms=others))
+        widths = diagonal_widths(site, roots)
         widths = jnp.where(widths > 0, jnp.minimum(widths, widest), widest)
         numbers = jnp.concatenate([*entries, self.equalities.entries]), widths
         return (self.pattern.factor(*numbers, jnp.concatenate(slacks), cholesky.least_shift(x)),)
@@ -83,17 +96,27 @@ class Sparse(Form):
             whitened = self.pattern.project(projector, whitened)
         return whitened
 
-    def whiten_fully(self, factor: Factor, covector: jax.Array) -> jax.Array:
-        (projector,) = factor
+    def solve(
+        self, factor: Factor, covector: jax.Array, x: jax.Array, size: jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
+        (projector,), pattern = factor, self.pattern
+        wanted, allowed = 0, _ACCURACY * projector.slacks
+        if self.inexact:
+            wanted = -self._scaled(projector, self.residual(x))
+            allowed += self._scaled(projector, epsilon(x) * self.magnitude(size))
 
         def refine(carry: tuple) -> tuple:
-            old, _, passes = carry
-            new = self.pattern.project(projector, old)
-            return new, norm(new - old) > epsilon(new) ** 0.5 * norm(new), passes + 1
+            whitened, left, _, passes = carry
+            whitened -= pattern.solve(projector, left)[0]
+            left = pattern.image(projector, whitened) - wanted
+            noise = jnp.where(projector.slacks > 0, 4 * epsilon(x) * largest(jnp.abs(whitened)), 0)
+            return whitened, left, largest(jnp.abs(left) - allowed - noise) > 0, passes + 1
 
-        whitened = jnp.pad(projector.widths * covector, (0, projector.slacks.size))
-        start = whitened, jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        return while_loop(lambda c: c[1] & (c[2] < _PASSES), refine, start, (self, factor))[0]
+        whitened = jnp.pad(-projector.widths * covector, (0, projector.slacks.size))
+        left = pattern.image(projector, whitened) - wanted
+        start = whitened, left, jnp.ones((), bool), jnp.zeros((), jnp.int32)
+        whitened = while_loop(lambda c: c[2] & (c[3] < _PASSES), refine, start, (self, factor))[0]
+        return self.unwhiten(factor, whitened), whitened
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         return factor[0].widths * whitened[: factor[0].widths.size]
@@ -101,33 +124,16 @@ class Sparse(Form):
     def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         if not self.independent.size:
             return x
-        if factor is None:  # x may be far away, and one pass leaves a share of the way.
-            return self.restore(self.restore(x, (self.central,)), (self.central,))
-        return x - self._shortest_move(factor, self.residual(x))
+        (projector,) = factor or (self.central,)
+        for _ in range(1 if factor else 2):  # From far away, one pass leaves a share of the way.
+            move = self.pattern.solve(projector, self._scaled(projector, self.residual(x)))[0]
+            x -= self.unwhiten((projector,), move)
+        return x
 
-    def restore_fully(self, x: jax.Array, factor: Factor, size: jax.Array) -> jax.Array:
-        if not self.inexact:
-            return x
-        excess, allowed = self.residual(x), epsilon(x) * self.magnitude(size)
-
-        # The move is refined apart from x. Each rounding of x would be a new residual to chase.
-        def refine(carry: tuple) -> tuple:
-            move, left, passes = carry
-            move += self._shortest_move(factor, left)
-            return move, excess - self.equalities.times(move), passes + 1
-
-        def going(carry: tuple) -> jax.Array:
-            _, left, passes = carry
-            return (passes == 0) | ((passes < _PASSES) & jnp.any(jnp.abs(left) > allowed))
-
-        start = jnp.zeros_like(x), excess, jnp.zeros((), jnp.int32)
-        return x - while_loop(going, refine, start, (self, factor))[0]
-
-    def _shortest_move(self, factor: Factor, image: jax.Array) -> jax.Array:
-        """The shortest move in the factor's norm whose product with the equalities is `image`."""
-        (projector,) = factor
-        image = self.pattern.place(jnp.pad(image, (projector.slacks.size - image.size, 0)))
-        return self.unwhiten(factor, self.pattern.solve(projector, projector.row_scales * image)[0])
+    def _scaled(self, projector: Projector, values: jax.Array) -> jax.Array:
+        """A number for each equality, as the projector orders and scales its rows."""
+        values = jnp.pad(values, (projector.slacks.size - values.size, 0))
+        return projector.row_scales * self.pattern.place(values)
 
     def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         if not self.independent.size:

@@ -1,15 +1,16 @@
 """Sparse linear constraints, and the log barrier of sparse inequalities."""
 
-from typing import Any
+import dataclasses
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jbarons._barriers.inequalities import Inequalities, steepness
 from jbarons._barriers.sparse import extended
-from jbarons._barriers.term import Root, Term, first_crossing
-from jbarons._numerics.arrays import Data, epsilon, pytree
+from jbarons._barriers.term import Iterate, Root
+from jbarons._numerics.arrays import Data, epsilon, namespace, pytree
 from jbarons._numerics.sums import power_of_two
 
 
@@ -54,6 +55,14 @@ class Constraints:
         side, index = np.asarray(self.side, np.float64), (self.rows, self.columns)
         return sparse.csr_array((self.entries, index), (len(side), size), np.float64), side
 
+    def moved(self, side: Data) -> "Constraints":
+        """The same matrix with another side."""
+        xp = namespace(side, self.side)
+        with np.errstate(invalid="ignore", over="ignore"):
+            lost = side - side.astype(np.float32) if xp is np else 0
+        lost = xp.where(side == self.side, self.side_lost, xp.nan_to_num(lost))
+        return dataclasses.replace(self, side=side, side_lost=lost)
+
     def _sum(self, terms: jax.Array) -> jax.Array:
         return scatter(jnp.zeros(self.side.shape, terms.dtype), self.rows, terms)
 
@@ -66,8 +75,9 @@ class Constraints:
         return scatter(jnp.zeros_like(like), self.columns, self.entries * gather(y, self.rows))
 
     def magnitude(self, size: jax.Array) -> jax.Array:
-        """|A|·size + |b|."""
-        return self._sum(jnp.abs(self.entries) * gather(size, self.columns)) + jnp.abs(self.side)
+        """|A|·size + |b|, without an infinite b."""
+        side = jnp.where(jnp.isfinite(self.side), jnp.abs(self.side), 0)
+        return self._sum(jnp.abs(self.entries) * gather(size, self.columns)) + side
 
     def excess(self, x: jax.Array) -> jax.Array:
         """A·x − b, with far less error than rounding x makes, however long a row is."""
@@ -80,45 +90,41 @@ class Constraints:
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
         high, low = (self._sum(part) * unit for part in parts)
-        return (high - self.side) + (low - self.side_lost if narrow else low)
+        lost = jnp.where(narrow & jnp.isfinite(self.side), self.side_lost, 0)
+        return (high - self.side) + (low - lost)
 
 
 @pytree
-class SparseRows(Term):
-    """A·x < b."""
+class SparseRows(Inequalities):
+    """A·x < b. An entry of b may be infinite."""
 
     constraints: Constraints
+    linear = True
 
     @property
     def nu(self) -> Data:
         return self.constraints.side.shape[-1]
 
+    @property
+    def side(self) -> Data:
+        return self.constraints.side
+
+    def moved(self, side: Data, lower: Data, upper: Data) -> "SparseRows":
+        return SparseRows(self.constraints.moved(side))
+
     def slack(self, x: jax.Array) -> jax.Array:
         return -self.constraints.excess(x)
 
-    def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return -jnp.sum(jnp.log(self.constraints.side - self.constraints.times(x)))
+    def rates(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return self.constraints.times(direction)
 
-    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        return self.constraints.combination(1 / self.slack(x), x)
-
-    def root(self, x: jax.Array, weights: Any) -> Root:
-        matrix = jax.vmap(self.constraints.times, 1, 1)(jnp.eye(x.size, dtype=x.dtype))
-        return Root(rows=matrix / self.slack(x)[:, None])
+    def combine(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        return self.constraints.combination(multipliers, x)
 
     def margin(self, error: jax.Array) -> jax.Array:
         # The slack is as good as exact, so only x's own error counts, and a little for safety.
-        rows = self.constraints
-        return 1.25 * epsilon(error) * rows.magnitude(error / epsilon(error))
+        return 1.25 * epsilon(error) * self.constraints.magnitude(error / epsilon(error))
 
-    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return first_crossing(self.constraints.times(direction) / self.slack(x))
-
-    def mark(self, x: jax.Array, weights: Any, basis: jax.Array | None) -> jax.Array:
-        return 1 / self.slack(x)
-
-    def staleness(self, x: jax.Array, weights: Any, mark: jax.Array) -> jax.Array:
-        return self.slack(x) * mark
-
-    def movement(self, old: Data, new: Data, before: Data, after: Data) -> jax.Array:
-        return jnp.abs(after / before - 1)
+    def curvature(self, x: jax.Array, own: Iterate) -> Root:
+        matrix = jax.vmap(self.constraints.times, 1, 1)(jnp.eye(x.size, dtype=x.dtype))
+        return Root(rows=matrix * steepness(own)[:, None])

@@ -126,8 +126,7 @@ class Entrywise(Form):
         identity = jnp.eye(site.x.size, dtype=site.x.dtype)
         along = jax.vmap(self.tangent)(identity)
         roots = [site.stiffness * identity]
-        for term in site.terms:
-            diagonal, rows = term.root(site.x, site.weights)
+        for diagonal, rows in site.roots:
             roots += [] if diagonal is None else [diagonal * identity]
             roots += [] if rows is None else [rows]
         root = dot(jnp.concatenate(roots), along)
@@ -188,6 +187,8 @@ def flat_barrier(solver: Solver, terms: tuple[Term, ...], form: Form) -> Barrier
     xp, center = namespace(solver), solver.center
     # Rounding errors add up along a row, so each entry may have only its share.
     sizes = solver.scale, solver.scale / max(solver.shape) ** 0.5, solver.diameter
-    scale, grain, span = (xp.broadcast_to(size, (solver.size,)) for size in sizes)
+    scale, resolution, span = (xp.broadcast_to(size, (solver.size,)) for size in sizes)
     weights, nu = xp.ones(1, center.dtype), xp.asarray(solver.nu, center.dtype)[()]
-    return Barrier(terms, form, center.reshape(-1), scale, grain, span, weights, nu, solver.bounded)
+    return Barrier(
+        terms, form, center.reshape(-1), scale, resolution, span, weights, nu, solver.bounded
+    )

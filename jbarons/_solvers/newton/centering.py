@@ -1,8 +1,7 @@
 """Newton's method with a Hessian from the last landmark, and the rule that moves the landmark.
 
-The landmark's inverse Hessian is a preconditioner. One step along its direction is nearly always
-enough. Further steps count as debt, and the landmark moves once the debt has reached the cost of
-moving it.
+One step with the landmark's Hessian is nearly always enough. Further steps are counted, and the
+landmark moves once they have cost as much as moving it.
 """
 
 from typing import NamedTuple
@@ -10,132 +9,108 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier, Point
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Factor
 from jbarons._compat import while_loop
-from jbarons._numerics.arrays import select
+from jbarons._numerics.arrays import epsilon, select
 from jbarons._numerics.lanes import lazy_cond
 from jbarons._numerics.reductions import together
-from jbarons._solvers.newton.step import NewtonState, Search, Task, step
-from jbarons._solvers.potential import Potential
+from jbarons._solvers.newton.step import NewtonState, Search, Task, refresh, step
 
 _MAX_STEPS = 50  # For each point of the path. What is left undone waits for the next round.
-_STALL_STEPS = 6  # Steps within one round after which a landmark is replaced, debt or no debt.
+_STALL_STEPS = 6  # Steps within one round after which a landmark is replaced, whatever that costs.
 _PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
-# Where rounding may take this share of a slack, a step that leaves the set is put down to it.
-_BLOCKING_ROUNDING = 0.05
+_LEAST_LENGTH = 1e-3  # If a fresh Hessian's step fails at this length, rounding is the cause.
 
 
-def at_center(barrier: Barrier) -> NewtonState:
-    """A state at the set's centre, whose landmark is due to be refreshed."""
-    point = barrier.evaluate(jnp.asarray(barrier.center), jnp.asarray(barrier.weights))
-    landmark, zero = barrier.central_landmark(), jnp.zeros_like(point.x, shape=())
-    return NewtonState(
-        point=point,
-        landmark=landmark,
-        margins=barrier.margins(point.x, jnp.inf),
-        staleness=barrier.staleness(landmark, point),
-        stiffness=jnp.zeros_like(point.x),
-        length=zero + 1,
-        debt=zero + jnp.inf,
-    )
-
-
-def at_point(state: NewtonState, point: Point) -> NewtonState:
-    """`state` moved to another point inside, with its landmark due to be refreshed."""
-    return state._replace(point=point, debt=state.debt + jnp.inf)
-
-
-def refresh(state: NewtonState, task: Task) -> NewtonState:
-    """Makes the current point the landmark."""
-    barrier, stiffness = task.barrier, task.potential.stiffness
-    landmark = barrier.landmark(state.point, stiffness, state.landmark)
-    return NewtonState(
-        point=state.point,
-        landmark=landmark,
-        margins=barrier.margins(state.point.x, 1 / stiffness),
-        staleness=barrier.staleness(landmark, state.point),
-        stiffness=stiffness,
-        # The calibrated length still applies where the factored matrix only bounds the Hessian.
-        length=state.length if barrier.concordance != 1 else jnp.ones_like(state.length),
-        debt=jnp.zeros_like(state.debt),
-    )
-
-
-class Walk(NamedTuple):
+class Path(NamedTuple):
     """A search along the central path.
 
     Attributes:
         strength: The share of the potential's own terms that has been reached.
+        record: The strength at which the budget was last renewed.
+        budget: Steps left.
         age: Steps since the landmark was set, or the round began.
-        fresh: Whether the landmark has been set at this very point.
-        rounding: As in `Search`, for the last point that was kept.
-        budget: Steps left for this point of the path.
+        safe: The last point that was surely inside, or else the first.
     """
 
     search: Search
     strength: jax.Array
-    age: jax.Array
-    fresh: jax.Array
-    refreshed: jax.Array
-    rounding: jax.Array
+    record: jax.Array
     budget: jax.Array
+    age: jax.Array
+    refreshed: jax.Array
+    safe: jax.Array
 
 
-def center(search: Search, task: Task, strength: jax.Array, max_rounding: float) -> Walk:
-    """Steps until the point is centred.
+def start(barrier: Barrier, x: jax.Array, landmark: Factor) -> Search:
+    """A search from x, which may be outside the inequalities. The landmark's refresh is due."""
+    size, zero, weights = barrier.size(x), jnp.zeros_like(x, shape=()), jnp.asarray(barrier.weights)
+    error = epsilon(x) * size
+    iterates = tuple(t.marked(x, t.start(x, weights, error), error) for t in barrier.terms)
+    numbers = zero + 1, zero + jnp.inf, jnp.asarray(barrier.form.side), zero + barrier.signature
+    state = NewtonState(iterates, landmark, size, jnp.zeros_like(x), *numbers)
+    rounding = jnp.maximum(barrier.rounding(x), barrier.drift(x))
+    return Search.at(x, state, rounding < 1)._replace(rounding=rounding)
+
+
+def center(
+    search: Search,
+    task: Task,
+    strength: jax.typing.ArrayLike = 1.0,
+    max_rounding: jax.typing.ArrayLike = jnp.inf,
+    wanted: jax.typing.ArrayLike = True,
+) -> Path:
+    """Steps until the point is centred, if that is `wanted`.
 
     If `strength` is under 1, it follows the central path from there, and stops early where rounding
     may take the share `max_rounding` of a slack.
     """
-    cost = task.barrier.refresh_cost
+    barrier, cost = task.barrier, task.barrier.refresh_cost
 
-    def advance(walk: Walk) -> Walk:
-        search, state = walk.search, walk.search.state
-        onward = search.centered
-        strength = jnp.where(onward, jnp.minimum(_PATH_FACTOR * walk.strength, 1), walk.strength)
-        stage = task._replace(potential=task.potential.scaled(strength))
-        state = state._replace(debt=state.debt + 1)
-        due = search.stale | (state.debt >= cost) | (walk.age >= _STALL_STEPS)
-        due = onward | (due & ~walk.fresh)
-        if cost > 1:
-            state = lazy_cond(due, refresh, state, stage)
+    def advance(path: Path) -> Path:
+        search, state = path.search, path.search.state
+        # Multipliers show how far along the path the point is, and so when to go back along it.
+        if barrier.primal_dual:
+            factor = _PATH_FACTOR / search.products
         else:
-            state = select(due, refresh(state, stage), state)
+            factor = jnp.where(search.centered, _PATH_FACTOR, 1)
+        factor = jnp.where(search.rounding < max_rounding, factor, jnp.minimum(factor, 1))
+        strength = jnp.minimum(factor * path.strength, 1)
+        factor = strength / path.strength
+        pairs = zip(barrier.terms, state.iterates, strict=True)
+        state = state._replace(
+            iterates=tuple(term.rescale(own, factor) for term, own in pairs),
+            extra_steps=state.extra_steps + (search.steps > 0),
+        )
+        search = search._replace(state=state, products=factor * search.products)
+        stage = task._replace(potential=task.potential.scaled(strength))
 
-        search = step(state, stage, search.steps, careful=True)
-        kept = select(search.accepted, search.state, state._replace(length=search.state.length))
-        search = search._replace(state=kept)
-        fresh, outside = walk.fresh | due, ~(search.rounding < 1)
-        blocked = outside & (walk.rounding > _BLOCKING_ROUNDING) & (fresh | ~search.stale)
-        return Walk(
+        due = (state.extra_steps >= cost) | (path.age >= _STALL_STEPS)
+        due = (due & ~search.fresh) | (factor != 1)
+        if cost > 1:
+            search = lazy_cond(due, refresh, search, stage)
+        else:
+            search = select(due, refresh(search, stage), search)
+        search = step(search, stage, damped=True)
+
+        onward = strength > 2 * path.record
+        stuck = search.fresh & (search.state.length < _LEAST_LENGTH)
+        return Path(
             search=search,
             strength=strength,
-            age=jnp.where(due, 0, walk.age) + 1,
-            fresh=fresh & ~search.accepted,
-            refreshed=walk.refreshed | due,
-            rounding=jnp.where(search.accepted, search.rounding, walk.rounding),
-            budget=jnp.where(blocked, 0, jnp.where(onward, _MAX_STEPS, walk.budget) - 1),
+            record=jnp.where(onward, strength, path.record),
+            budget=jnp.where(stuck, 0, jnp.where(onward, _MAX_STEPS, path.budget) - 1),
+            age=jnp.where(due, 0, path.age) + 1,
+            refreshed=path.refreshed | due,
+            safe=jnp.where(search.inside, search.x, path.safe),
         )
 
-    def unfinished(walk: Walk) -> jax.Array:
-        onward = (walk.strength < 1) & (walk.rounding < max_rounding)
-        return jnp.where(walk.search.centered, onward, walk.budget > 0)
+    def unfinished(path: Path) -> jax.Array:
+        onward = (path.strength < 1) & (path.search.rounding < max_rounding)
+        return (~path.search.centered | onward) & (path.budget > 0)
 
-    no, steps = jnp.zeros((), bool), search.steps
-    first = Walk(search, strength, steps, no, no, search.rounding, _MAX_STEPS - steps)
-    return while_loop(unfinished, lambda walk: together(advance(walk)), first, like=task)
-
-
-def unstarted(state: NewtonState) -> Search:
-    """A search that has taken no step."""
-    no, zero = jnp.zeros((), bool), jnp.zeros_like(state.length)
-    return Search(state, jnp.zeros((), jnp.int32), zero + jnp.inf, zero, no, no, no)
-
-
-def follow_path(
-    barrier: Barrier, state: NewtonState, potential: Potential, tolerance: float
-) -> Walk:
-    """Newton's method from `state`, to near the path and a decrement under `tolerance`."""
-    one = jnp.ones_like(state.length)
-    task = Task(barrier, potential, jnp.ones((), bool), tolerance * one)
-    return center(unstarted(state), task, one, _BLOCKING_ROUNDING)
+    strength = strength * jnp.ones_like(search.products)
+    budget, no = jnp.where(wanted, _MAX_STEPS, 0).astype(jnp.int32), jnp.zeros((), bool)
+    first = Path(search, strength, strength, budget, search.steps, no, search.x)
+    return while_loop(unfinished, lambda path: together(advance(path)), first, like=task)

@@ -1,26 +1,29 @@
 """Derivatives of a minimiser, by the implicit function theorem.
 
-Where ∇Φ(x) + pull(x) = 0, a change of the potential moves x by the inverse Hessian times minus the
-change of the pull. That is one solve, and no pass back through Newton's loop.
+Where ∇Φ(x) + pull(x) = 0, a change of the potential or of the set's sides moves x by one Newton
+step. That is one solve, and no pass back through Newton's loop.
 """
 
+import dataclasses
 import functools
 from typing import Any, TypeVar
 
 import jax
 
-from jbarons._barriers.barrier import Barrier, Landmark, Point
-from jbarons._numerics.arrays import reciprocal
+from jbarons._barriers.barrier import Barrier
+from jbarons._solvers.newton.step import NewtonState
 from jbarons._solvers.potential import Potential
 
 T = TypeVar("T")
 
 
 def minimizer(
-    barrier: Barrier, potential: Potential, point: Point, landmark: Landmark
+    barrier: Barrier, potential: Potential, x: jax.Array, state: NewtonState
 ) -> jax.Array:
-    """`point.x`, which minimises `potential`, with the derivative that it has for that reason."""
-    return _implicit(potential.pull(point.x), potential.stiffness, (barrier, point, landmark))
+    """x, which minimises `potential`, with the derivative that it has for that reason."""
+    # Sides may have derivatives. Whatever also changes the set's scale, such as a matrix, may not.
+    barrier = dataclasses.replace(barrier, scale=constant(barrier.scale, "A domain"))
+    return _implicit(barrier, potential, (x, state.iterates, state.landmark))
 
 
 def constant(tree: T, what: str) -> T:
@@ -30,18 +33,6 @@ def constant(tree: T, what: str) -> T:
         return _refuse(what, leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
     return jax.tree.map(guard, tree)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def power(base: jax.Array, exponent: float) -> jax.Array:
-    """The power ½, −½ or −1, with a derivative that is 0 at 0 and does not overflow on its way."""
-    return {0.5: jax.lax.sqrt, -0.5: jax.lax.rsqrt, -1: lambda v: 1 / v}[exponent](base)
-
-
-@power.defjvp
-def _power_jvp(exponent: float, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    value = power(primals[0], exponent)
-    return value, (tangents[0] * reciprocal(primals[0])) * (exponent * value)
 
 
 @jax.custom_jvp
@@ -54,16 +45,29 @@ borrow.defjvp(lambda primals, tangents: (borrow(*primals), tangents[1]))
 
 
 @jax.custom_jvp
-def _implicit(pull: jax.Array, stiffness: jax.Array, site: tuple) -> jax.Array:
-    return site[1].x
+def _implicit(barrier: Barrier, potential: Potential, site: tuple) -> jax.Array:
+    return site[0]
 
 
 @_implicit.defjvp
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    pull, stiffness, (barrier, point, landmark) = primals
-    pull, stiffness = constant((pull, stiffness), "A first derivative of an update")
-    fresh = barrier.exact_landmark(point, stiffness, landmark)
-    return _implicit(*primals), -barrier.unwhiten(fresh, barrier.whiten(fresh, tangents[0]))
+    barrier, potential, (x, iterates, landmark) = primals
+    potential = constant(potential, "A first derivative of an update")
+    fresh = barrier.factor(x, iterates, potential.stiffness, landmark)
+    pairs = zip(barrier.terms, iterates, strict=True)
+    iterates = tuple(term.marked(x, own, 0 * x) for term, own in pairs)
+
+    def newton_step(barrier: Barrier, potential: Potential) -> tuple[jax.Array, jax.Array]:
+        restored = barrier.restore(barrier.restore(x, fresh), fresh)
+        restored = x + (restored - jax.lax.stop_gradient(restored))
+        force, one = potential.pull(restored), jax.numpy.ones_like(x, shape=())
+        for term, own in zip(barrier.terms, iterates, strict=True):
+            own = term.recall(restored, own, exact=True)
+            force += term.force(restored, own, one, None)
+        return restored, force
+
+    shift, force = jax.jvp(newton_step, (barrier, potential), tangents[:2])[1]
+    return _implicit(*primals), shift - barrier.unwhiten(fresh, barrier.whiten(fresh, force))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -1,21 +1,23 @@
 """The solver of every set that has no closed form: Newton's method with a lazy Hessian."""
 
+import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data, pytree, select, static
+from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, static
 from jbarons._numerics.lanes import lazy_cond
 from jbarons._numerics.reductions import together
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Landing, Segments
-from jbarons._solvers.newton import derivative, proximal
-from jbarons._solvers.newton.proximal import Attempt, Method, SolverState
+from jbarons._solvers.newton import centering, derivative, round
+from jbarons._solvers.newton.round import Progress
+from jbarons._solvers.newton.step import NewtonState, Task, refresh
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Outcome, Solver
+from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
 
 # The least is as good as a projection. A softer barrier keeps the point further from the facets,
@@ -23,9 +25,20 @@ from jbarons._solvers.status import Status, status_if
 _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
 
 
+class Method(NamedTuple):
+    """Whether every round has a `fresh` Hessian, and a decrement to reach, if any."""
+
+    fresh: bool = False
+    tolerance: float | None = None
+
+
 @pytree
 class Newton(Solver):
-    """It takes flat vectors."""
+    """It takes flat vectors.
+
+    `replace`, `slack` and `prices` go by the barrier's own rows. Those of ``b_ub`` are
+    `Barrier.sides`: each term's rows or radius in turn. Those of ``b_eq`` are the form's `side`.
+    """
 
     whole: Barrier
     method: Method = static(default=Method())
@@ -38,7 +51,7 @@ class Newton(Solver):
     bounded = property(lambda self: self.whole.bounded)
     isotropic = property(lambda self: self.whole.isotropic)
     refresh_cost = property(lambda self: self.whole.refresh_cost)
-    wary = property(lambda self: self.whole.form.wary)
+    wary = property(lambda self: self.whole.form.large)
 
     @property
     def softness(self) -> float:
@@ -55,67 +68,129 @@ class Newton(Solver):
                 "others that are over 1e5 times larger. Use float64 parameters, with "
                 "jax.config.update('jax_enable_x64', True), or tighten the loosest bounds"
             )
-        return bool(_center_blur(self.whole, segments) < 1)
+        return bool(_center_rounding(self.whole, segments) < 1)
 
-    def init(self) -> Any:
-        return proximal.init(self.whole)
+    def init(self) -> NewtonState:
+        """It holds nothing that costs anything to compute."""
+        shapes = jax.eval_shape(centering.start, self.whole, self.center, ()).state
+        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+        return blank._replace(landmark=jax.lax.stop_gradient(self.whole).central_landmark())
 
-    def resume(self, x: jax.Array) -> Any:
-        return proximal.resume(self.whole, x)
+    def resume(self, x: jax.Array) -> NewtonState:
+        task = Task(self.whole, Potential(0 * x, x, reciprocal(self.scale)))
+        search = refresh(centering.start(self.whole, x, self.whole.central_landmark()), task)
+        due = search.state._replace(extra_steps=search.state.extra_steps + jnp.inf)
+        return select(search.inside, due, self.init())
 
-    def tangent(self, state: SolverState, covector: jax.Array) -> jax.Array:
-        return self.whole.tangent(covector, jax.lax.stop_gradient(state.newton.landmark))
+    def tangent(self, state: NewtonState, covector: jax.Array) -> jax.Array:
+        barrier, landmark = jax.lax.stop_gradient((self.whole, state.landmark))
+        return barrier.tangent(covector, landmark)
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Newton":
+        """The arguments are vectors of the set's dtype, and `bounds` is a pair of them."""
+        return dataclasses.replace(
+            self, whole=self.whole.moved(b_ub, b_eq, *bounds or (None, None))
+        )
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        terms = [term for term in self.whole.terms if term.side is not None]
+        return jnp.hstack([x[:0], *(t.slack(x) if t.linear else t.slack(x).max() for t in terms)])
+
+    def prices(self, state: NewtonState, x: jax.Array, slope: Data, weight: Data) -> Prices:
+        """The multipliers of a Newton step from x. A fixed coordinate's price is its bounds'."""
+        barrier, landmark, zeros = self.whole, state.landmark, jnp.zeros_like(x)
+        pairs = list(zip(barrier.terms, state.iterates, strict=True))
+
+        def force(direction: Data) -> jax.Array:
+            return sum((term.force(x, own, weight, direction) for term, own in pairs), slope)
+
+        direction = -barrier.unwhiten(landmark, barrier.whiten(landmark, force(None)))
+        found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros]}
+        for term, own in pairs:
+            duals = term.multipliers(own, weight, term.change(x, own, weight, direction))
+            for name, own in term.priced(x, duals if duals is None else duals.clip(0)).items():
+                found[name].append(own)
+
+        def restored(side: jax.Array, fixed: jax.Array) -> jax.Array:
+            return barrier.form.moved(side).restore(jnp.where(self.scale > 0, x, fixed), landmark)
+
+        side = jnp.asarray(barrier.form.side, x.dtype)
+        eqlin, fixed = jax.vjp(restored, side, x)[1](force(direction))
+        lower, upper = sum(found["lower"], fixed.clip(0)), sum(found["upper"], fixed.clip(max=0))
+        return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper)
 
     def solve(
         self, state: Any, potential: Potential, moving: Data, params: Data, segments: Segments
-    ) -> tuple[Any, Outcome]:
-        barrier, x = derivative.constant(self.whole, "A domain"), potential.origin
+    ) -> tuple[NewtonState, Outcome]:
+        x, tolerance = potential.origin, self.method.tolerance
         potential = potential._replace(stiffness=jnp.broadcast_to(potential.stiffness, x.shape))
-        state, fixed, held = jax.lax.stop_gradient((state, potential, params))
-        work = proximal.attempt(barrier, state, fixed, moving, self.method)
-        landed = _land(barrier, work, held, segments)
-        needed = (work.unfinished | ~landed.inside).astype(jnp.int32)
-        needed, first = together((needed, (work, landed)))
-        rest = functools.partial(_complete, self.method, segments)
-        work, landed = lazy_cond(needed > 0, rest, first, (barrier, fixed, moving, held))
+        task = Task(self.whole, potential, tolerance and jnp.asarray(tolerance, x.dtype))
+        task, state, params = jax.lax.stop_gradient((task, state, params))
 
-        search, newton = work.search, work.search.state
-        solved = select(work.entered, Potential(jnp.zeros_like(x), x, newton.stiffness), potential)
-        new = derivative.minimizer(barrier, solved, newton.point, newton.landmark)
-        origin, centered = derivative.borrow(work.origin, x), search.centered | work.entered
-        new = jnp.where(moving | work.entered, new, origin)
-        status = status_if(~centered, Status.NOT_CENTERED)
-        return SolverState(proximal.with_x(newton, None), work.signature), Outcome(
+        progress = round.begin(state, task, moving, self.method.fresh)
+        landed = _land(task, progress, params, segments)
+        needed = progress.restart | ~progress.search.centered | ~landed.inside
+        needed, first = together((needed.astype(jnp.int32), (progress, landed)))
+        rest = functools.partial(_complete, segments)
+        progress, landed = lazy_cond(
+            needed > 0, rest, first, (state._replace(landmark=()), task, moving, params)
+        )
+
+        search, entered, empty = progress.search, progress.entered, ~progress.search.inside
+        entry = Potential(jnp.zeros_like(x), x, search.state.stiffness)
+        solved = select(entered, entry, potential)
+        new = derivative.minimizer(self.whole, solved, search.x, search.state)
+        origin, centered = derivative.borrow(progress.origin, x), search.centered | entered
+        new = jnp.where((moving | entered) & ~empty, new, origin)
+        status = jnp.maximum(
+            status_if(moving & ~centered, Status.NOT_CENTERED),
+            status_if(~landed.inside, Status.UNRESOLVED),
+        )
+        return search.state, Outcome(
             x=new,
-            move=jnp.where(work.entered, 0, new - origin),
+            move=jnp.where(entered, 0, new - origin),
             update=landed.update,
             miss=landed.miss,
-            gap=jnp.where(work.entered, jnp.inf, search.gap),
-            rounding=jnp.where(work.entered, 0, search.rounding),
-            centered=centered,
-            changed=work.changed,
-            entered=work.entered,
+            gap=jnp.where(entered, jnp.inf, search.gap),
+            rounding=jnp.where(entered | empty, 0, search.rounding),
+            centered=centered | ~moving,
+            changed=progress.lost & (state.signature > 0) & ~empty,
+            entered=entered & ~empty,
             steps=search.steps,
-            refreshed=work.refreshed,
-            status=jnp.maximum(status, status_if(~landed.inside, Status.UNRESOLVED)),
+            refreshed=progress.refreshed,
+            status=jnp.where(empty, int(Status.EMPTY_SET), status),
         )
 
 
 @functools.partial(jax.jit, static_argnums=1)
 @jax.numpy_rank_promotion("allow")
-def _center_blur(barrier: Barrier, segments: Segments) -> jax.Array:
-    return barrier.blur(landing.rounded(barrier.center, segments))
+def _center_rounding(barrier: Barrier, segments: Segments) -> jax.Array:
+    return barrier.rounding(landing.rounded(barrier.center, segments))
 
 
-def _land(barrier: Barrier, work: Attempt, params: jax.Array, segments: Segments) -> Landing:
-    state = work.search.state
-    return landing.land(barrier, params, state.point.x, state.margins.size, segments)
+def _land(task: Task, progress: Progress, params: jax.Array, segments: Segments) -> Landing:
+    search = progress.search
+    return landing.land(task.barrier, params, search.x, search.state.size, segments)
 
 
-def _complete(method: Method, segments: Segments, first: tuple, context: tuple) -> tuple:
+def _complete(segments: Segments, first: tuple, context: tuple) -> tuple[Progress, Landing]:
     """All that is rare: centres the point, and searches for an update that lands inside."""
-    barrier, potential, moving, params = context
-    work = proximal.complete(barrier, first[0], potential, moving, method)
-    landed, target = _land(barrier, work, params, segments), work.search.state.point.x
-    search = functools.partial(landing.search, segments=segments)
-    return work, lazy_cond(~landed.inside, search, landed, (barrier, params, target))
+    before, task, moving, params = context
+    progress = round.complete(first[0], before, task, moving)
+    landed, search = _land(task, progress, params, segments), progress.search
+
+    def nearer(landed: Landing, context: tuple) -> Landing:
+        barrier, params, x, landmark = context
+        return landing.search(landed, (barrier, params, x, _inner(barrier, x, landmark)), segments)
+
+    context = task.barrier, params, search.x, search.state.landmark
+    return progress, lazy_cond(search.inside & ~landed.inside, nearer, landed, context)
+
+
+def _inner(barrier: Barrier, x: jax.Array, landmark: Any) -> jax.Array:
+    """The centre, or if the set has moved off it, a point along the barrier's descent from x."""
+    gradient = sum(term.gradient(x, barrier.weights) for term in barrier.terms)
+    direction = -barrier.unwhiten(landmark, barrier.whiten(landmark, gradient))
+    length = jnp.minimum(barrier.longest_step(x, direction) / 2, 1 / epsilon(x))
+    held = jnp.maximum(barrier.rounding(barrier.center), barrier.drift(barrier.center)) < 1
+    return jnp.where(held, barrier.center, x + length * direction)

@@ -1,149 +1,208 @@
-"""One Newton step with the landmark's Hessian."""
+"""One primal-dual Newton step with the landmark's Hessian, and the refresh of that Hessian."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier, Landmark, Margins, Point
-from jbarons._numerics.arrays import epsilon, reciprocal
-from jbarons._numerics.reductions import reduce_all, together
-from jbarons._solvers.newton.trial import Trial, Verdict, duality_gap, judge, measure
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.forms import Factor
+from jbarons._barriers.term import Iterate, Reading, Step
+from jbarons._numerics.arrays import Data, epsilon, reciprocal, select
+from jbarons._numerics.reductions import largest, reduce_all
 from jbarons._solvers.potential import Potential
 
-_TO_BOUNDARY = 0.9  # The share of the way to the boundary that a careful step may go.
-# After a step that was cut short, the same landmark would aim at the same facet again, and a slack
-# that has been driven too low only doubles with each later step. A wary form avoids both.
-_WARY_TO_BOUNDARY, _CUT_SHORT, _CUT_DEBT = 0.7, 0.7, 4.0
-_BACKTRACK = 0.25  # After a step that left the set.
+_TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
+_ENOUGH = 0.5  # On a large set, the share of a step that ends a round. The next one catches up.
+_CUT_STEPS = 4.0  # A step that is cut to half counts as so many: it leaves the landmark far behind.
+_MAX_OVERSHOOT = 1.5  # A step that is kept goes at most this many times the way to the minimum.
 _SECANT_RANGE = (0.25, 1.25)  # How far one step may rescale the length. Too long is dearer.
-_MAX_LENGTH = 4.0
-_NEGLIGIBLE = 0.01  # A decrement too small to say anything of the length.
+_MAX_LENGTH = 4.0  # A landmark that is so much too stiff should be refreshed instead.
+_PATIENCE = 3  # Steps after which rounding noise excuses a point from being centred.
+_NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
+# Margins that were scaled up by this much, and now take this share of a slack, are computed anew.
+_MAX_GROWTH, _NOTABLE_ROUNDING = 1.1, 0.25
 
 
 class NewtonState(NamedTuple):
-    """The iterate and its landmark.
+    """What is kept from step to step and from round to round, apart from the point.
 
     Attributes:
-        staleness: Each term's, at the point. For rows, the slacks over the landmark's.
+        iterates: Each term's own variables.
+        size: Of the points that their margins hold for. Larger points scale the margins up.
         stiffness: The potential's, as the landmark's Hessian holds it.
-        length: The step length that suits the landmark's direction; 1 when it is fresh.
-        debt: Extra steps taken since the landmark was set.
+        length: The step length that suits the landmark's Hessian; 1 when it is fresh.
+        extra_steps: Those beyond one a round since the last refresh, or inf if one is due.
+        side: The equalities', which the point meets.
+        signature: The set's, or 0 before the first round.
     """
 
-    point: Point
-    landmark: Landmark
-    margins: Margins
-    staleness: tuple[jax.Array, ...]
+    iterates: tuple[Iterate, ...]
+    landmark: Factor
+    size: jax.Array
     stiffness: jax.Array
     length: jax.Array
-    debt: jax.Array
-
-
-class Search(NamedTuple):
-    """One round's work so far.
-
-    Attributes:
-        gap: At least ⟨potential.pull(x), x − u⟩ for every u in the set, or inf.
-        rounding: The largest share of a slack of the point that rounding error could be.
-        stale: Whether the last step showed that the landmark or the margins must be renewed.
-    """
-
-    state: NewtonState
-    steps: jax.Array
-    gap: jax.Array
-    rounding: jax.Array
-    accepted: jax.Array
-    centered: jax.Array
-    stale: jax.Array
+    extra_steps: jax.Array
+    side: jax.Array
+    signature: jax.Array
 
 
 class Task(NamedTuple):
-    """What to minimise. The point stays where it is unless `active`.
-
-    Attributes:
-        tolerance: A decrement to reach, beyond what it takes to be near the central path.
-    """
+    """What to minimise, and a decrement to reach beyond what it takes to be centred, if any."""
 
     barrier: Barrier
     potential: Potential
-    active: jax.Array
     tolerance: jax.Array | None = None
 
 
-def step(state: NewtonState, task: Task, steps: jax.Array, careful: bool) -> Search:
-    """Takes one step, after `steps` others. Unless it is `accepted`, the caller must undo it.
+class Search(NamedTuple):
+    """A round's work so far.
 
-    A careful step measures the way to the boundary first. The trial's slacks are computed afresh
-    either way, so that no error is carried from point to point.
+    Attributes:
+        gap: If the point is centred, at least ⟨potential.pull(x), x − u⟩ for every u in the set.
+        products: The mean product of a slack and its multiplier, which is 1 on the central path.
+        rounding: The largest share of a slack variable that rounding error could be.
+        inside: Whether x is surely inside.
+        centered: Whether it is also near the minimiser.
+        fresh: Whether the landmark is at this very point.
     """
-    barrier, potential, x = task.barrier, task.potential, state.point.x
-    whiten = barrier.whiten_fully if careful else barrier.whiten
-    residual = whiten(state.landmark, state.point.gradient + potential.pull(x))
-    direction = -barrier.unwhiten(state.landmark, residual)
-    trial = _plan(state, potential, residual, direction)
-    wary, debt = barrier.form.wary, state.debt
-    if careful or wary:
-        limit = (_WARY_TO_BOUNDARY if wary else _TO_BOUNDARY) * barrier.longest_step(x, direction)
-        if wary:
-            debt += jnp.where(task.active & (limit < _CUT_SHORT * trial.length), _CUT_DEBT, 0)
-        trial = trial._replace(length=jnp.minimum(trial.length, limit))
-    restore = barrier.restore_fully if careful else barrier.restore
-    target = restore(x + trial.length * direction, state.landmark)
-    point = barrier.evaluate(jnp.where(task.active, target, x), state.point.weights)
-    staleness = barrier.staleness(state.landmark, point)
 
-    seen = measure(barrier, potential, state, trial, point, staleness)
-    verdict = judge(barrier, trial, seen, task.tolerance, steps)
-    length = _calibrate(state.length, trial, seen.descent, verdict, careful or wary)
-    idle = ~task.active & (seen.rounding < 1)
-    accepted = verdict.acceptable & task.active
-    length = jnp.where(task.active, length, state.length)
-    return Search(
-        state=state._replace(point=point, staleness=staleness, length=length, debt=debt),
-        steps=steps + 1,
-        gap=jnp.where(accepted, duality_gap(barrier, trial, seen), jnp.inf),
-        rounding=seen.rounding,
-        accepted=accepted | idle,
-        centered=(verdict.centered & task.active) | idle,
-        stale=verdict.stale,
+    x: jax.Array
+    state: NewtonState
+    steps: jax.Array
+    gap: jax.Array
+    products: jax.Array
+    rounding: jax.Array
+    inside: jax.Array
+    centered: jax.Array
+    fresh: jax.Array
+
+    @classmethod
+    def at(cls, x: jax.Array, state: NewtonState, inside: jax.Array) -> "Search":
+        """One that has taken no step."""
+        no, zero = jnp.zeros((), bool), jnp.zeros_like(state.length)
+        return cls(x, state, jnp.zeros((), "int32"), zero + jnp.inf, zero + 1, zero, inside, no, no)
+
+
+def refresh(search: Search, task: Task) -> Search:
+    """Makes the current point the landmark."""
+    barrier, x, old, stiffness = task.barrier, search.x, search.state, task.potential.stiffness
+    size = barrier.size(x, 1 / stiffness)
+    pairs = zip(barrier.terms, old.iterates, strict=True)
+    state = old._replace(
+        iterates=tuple(term.marked(x, own, epsilon(x) * size) for term, own in pairs),
+        landmark=barrier.factor(x, old.iterates, stiffness, old.landmark),
+        size=size,
+        stiffness=stiffness,
+        # The calibrated length still applies where the factored matrix only bounds the Hessian.
+        length=old.length if barrier.weighted else jnp.ones_like(old.length),
+        extra_steps=jnp.zeros_like(old.extra_steps),
     )
+    return search._replace(state=state, fresh=jnp.ones((), bool))
 
 
-def _plan(
-    state: NewtonState, potential: Potential, residual: jax.Array, direction: jax.Array
-) -> Trial:
-    """The step's length: the calibrated one, corrected for how the quadratic term has changed."""
-    then, now = (state.stiffness * direction) ** 2, (potential.stiffness * direction) ** 2
-    square, quadratic, excess, mismatch = reduce_all(
-        [residual**2, then, now - then, jnp.abs(now - then)]
+def step(search: Search, task: Task, damped: bool, usable: Data = True) -> Search:
+    """Takes one step, or stays and shortens the next.
+
+    A damped step stops short of the boundary, which takes one more product with the rows. Slacks
+    are computed afresh either way, so that no error is carried from point to point.
+    """
+    (barrier, potential, tolerance), state = task, search.state
+    x, length, size = search.x, state.length, state.size
+    pairs = list(zip(barrier.terms, state.iterates, strict=True))
+
+    force = sum((t.force(x, own, length, None) for t, own in pairs), length * potential.pull(x))
+    direction, whitened = barrier.form.solve(state.landmark, force, x, size)
+    if damped:
+        changes = [term.change(x, own, length, direction) for term, own in pairs]
+        reaches = (-t.reach(own, change) for (t, own), change in zip(pairs, changes, strict=True))
+        share = jnp.minimum(1, -_TO_BOUNDARY * largest(*reaches))
+        end = barrier.settle(x + share * direction, state.landmark)
+    else:
+        share, end = jnp.ones_like(length), barrier.settle(x + direction, state.landmark)
+        changes = [term.change_to(x, own, length, direction, end) for term, own in pairs]
+
+    # What the quadratic term's change since the landmark leaves undone.
+    then, now = state.stiffness * direction, potential.stiffness * direction
+    undone = jnp.abs(then * then / length - share * now * now)
+    square, quadratic, bend, undone, growth = reduce_all(
+        [whitened**2, then**2, now**2, undone], [[jnp.abs(end) / size]]
     )
-    inverse = reciprocal(square)
-    curvature = jnp.maximum(1 + excess * inverse, 1 / _MAX_LENGTH)
-    # A landmark that is far too stiff understates the decrement, and so what the step leaves.
-    mismatch *= jax.lax.rsqrt(jnp.clip(_MAX_LENGTH * (1 + excess * inverse), epsilon(square), 1))
-    length, curvature, mismatch = together(
-        (state.length / curvature, curvature, mismatch * inverse)
+    curved = jnp.maximum(square - quadratic, 0) + 4 * epsilon(square) * square
+    noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
+    excuse = jnp.where(search.steps >= _PATIENCE, noise, 0)
+    taken = Step(x, end, direction, share, length, jnp.sqrt(curved) / length, excuse)
+    iterates, readings = zip(
+        *(t.advance(own, change, taken) for (t, own), change in zip(pairs, changes, strict=True)),
+        strict=True,
     )
-    return Trial(direction, length, curvature, square, quadratic, mismatch)
+    loose = barrier.form.large and tolerance is None
+    residue = (
+        potential.stiffness * (potential.stiffness * (end - x)) - state.stiffness * then / length
+    )
+    if loose:
+        residue -= sum(reading.residue for reading in readings)
+    seen = _total(readings, jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter), loose)
+    if barrier.primal_dual:
+        square, curved = quadratic + seen.model, seen.model
+
+    drift = barrier.drift(end) if barrier.form.inexact else 0 * growth
+    rounding = seen.rounding * jnp.maximum(growth, 1)
+    outgrown = (rounding > _NOTABLE_ROUNDING) & (growth > _MAX_GROWTH) & (rounding < jnp.inf)
+    inside = (rounding < 1) & (seen.excess == 0) & (drift < 1)
+    noise = _NOISE * jnp.minimum(rounding, 1) * jnp.sqrt(barrier.nu)
+    if tolerance is None:
+        # A decrement of a tenth for each facet that can be close, and at least ½ in all.
+        usual = jnp.maximum(0.5, jnp.sqrt(jnp.minimum(barrier.nu, x.size)) / 10)
+        precise = undone <= (usual + noise) * jnp.sqrt(curved + bend)
+    else:
+        precise = jnp.sqrt(square) <= (tolerance + noise) * length
+    near = (seen.deviation <= 1) & precise
+    if loose:
+        near |= (seen.lag <= 1) & (share >= _ENOUGH) & (precise | search.fresh)
+    centered = inside & ~outgrown & near
+
+    bend += seen.bend
+    best = jnp.where(bend > 0, square * reciprocal(bend), jnp.inf)
+    sound = jnp.isfinite(square + bend + seen.rounding) & usable
+    modest = share * length <= _MAX_OVERSHOOT * best
+    if barrier.primal_dual:
+        modest |= search.fresh
+    else:
+        modest = jnp.where(search.inside, modest & (inside | outgrown), modest | search.fresh)
+    kept = sound & (centered | (modest & (inside | damped)))
+
+    shortest, longest = (factor * share * length for factor in _SECANT_RANGE)
+    secant = jnp.clip(best, shortest, longest)
+    # The secant rule is trusted as far as the step stood out from rounding.
+    trust = jnp.where(centered, 0.5, 1) * square / (square + ((0.01 + noise) * length) ** 2)
+    calibrated = jnp.where(share < 1, length, length + trust * (secant - length))
+    if damped:
+        retry = jnp.where(sound & (secant < share * length), secant, shortest)
+    else:
+        retry = jnp.where(sound & inside, secant, length)
+    extra = _CUT_STEPS * (1 / share - 1)
+    state = state._replace(
+        length=coarse(jnp.minimum(jnp.where(kept, calibrated, retry), _MAX_LENGTH)),
+        extra_steps=jnp.where(outgrown, jnp.inf, state.extra_steps + jnp.where(kept, extra, 0)),
+    )
+    steps, no = search.steps + jnp.asarray(usable, "int32"), jnp.zeros((), bool)
+    gap = jnp.where(centered, (seen.gap + seen.residue) * (1 + rounding), jnp.inf)
+    onward, rounding = state._replace(iterates=iterates), jnp.maximum(rounding, drift)
+    moved = Search(end, onward, steps, gap, seen.gap / barrier.nu, rounding, inside, centered, no)
+    return select(kept, moved, search._replace(state=state, steps=steps, centered=no))
 
 
-def _calibrate(
-    old: jax.Array, trial: Trial, descent: jax.Array, verdict: Verdict, careful: bool
-) -> jax.Array:
-    """The secant rule, trusted as far as the step stood out from rounding."""
-    taken = trial.length * trial.curvature
-    drop = trial.square - descent
-    ratio = jnp.where(drop > 0, trial.square * reciprocal(drop), jnp.inf)
-    secant = taken * jnp.clip(ratio, *_SECANT_RANGE)
-    trust = trial.square / (trial.square + (_NEGLIGIBLE + verdict.noise) ** 2)
-    trust *= jnp.where(verdict.centered, 0.5, 1)
-    new = jnp.where(verdict.inside, old + trust * (secant - old), old)
-    if careful:
-        retry = jnp.where(verdict.inside, secant, _BACKTRACK * taken)
-        cut_short = trial.length < old / trial.curvature
-        new = jnp.where(verdict.acceptable, jnp.where(cut_short, old, new), retry)
-    # The rule is chaotic. On a coarse grid it cannot amplify rounding, so that a run under vmap
-    # keeps to its lone run.
-    new = jnp.minimum(new, _MAX_LENGTH).astype(jnp.float32)
-    return jax.lax.reduce_precision(new, 8, 3).astype(old.dtype)
+def _total(readings: tuple[Reading, ...], residue: jax.Array, loose: bool) -> Reading:
+    gaps, bends, models, deviations, lags, roundings, excesses, _ = zip(*readings, strict=True)
+    maxima = deviations, lags if loose else deviations[:1], roundings, excesses
+    residue, *found = reduce_all([residue, *gaps, *bends, *models], maxima)
+    count = len(readings)
+    sums = (sum(found[i * count : (i + 1) * count]) for i in range(3))
+    return Reading(*sums, *found[3 * count :], residue)
+
+
+def coarse(number: jax.Array) -> jax.Array:
+    """A choice to three bits, on which it cannot amplify rounding errors, and has no derivative."""
+    rough = jax.lax.reduce_precision(jax.lax.stop_gradient(number).astype(jnp.float32), 8, 3)
+    return rough.astype(number.dtype)

@@ -1,0 +1,148 @@
+"""Log barriers of smooth inequalities c(x) > 0, which take primal-dual steps.
+
+Each has a slack variable s > 0 and a multiplier z > 0, and Newton's method aims at c(x) = s and
+z·s = 1. The Hessian weighs a constraint by z/s where the barrier's own has 1/s², so it follows a
+jump of the multipliers in a step or two. And s stays positive while x is outside, so the same step
+comes back in when a side has moved. An infinite side has s = inf and z = 0.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_crossing
+from jbarons._numerics.arrays import Data, epsilon, power
+
+_LEAST, _MOST = 0.1, 3.0  # The range of z·s at a centred point.
+_MAX_LAG = 3.0  # How far below 0 it may be on a large set: the slack is then a quarter of its aim.
+_CLEARANCE = 1.5  # No step aims at a slack under this many rounding errors.
+
+
+class Inequalities(Term):
+    """−Σ log c(x), for concave c. A `linear` one with a `side` is that side less a product."""
+
+    primal_dual = True
+
+    def values(self, x: jax.Array, near: Data = None) -> jax.Array:
+        """c(x). A term with hidden variables chooses them for values `near` these."""
+        return self.slack(x)
+
+    def errors(self, error: jax.Array) -> jax.Array:
+        """As `margin`, for the values."""
+        return self.margin(error)
+
+    def rates(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        """How fast c falls along the direction."""
+        raise NotImplementedError
+
+    def combine(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
+        """The transpose of `rates`: a combination of the outward normals."""
+        raise NotImplementedError
+
+    def value(self, x: jax.Array, weights: Any) -> jax.Array:
+        values = self.values(x)
+        return -jnp.sum(jnp.log(jnp.where(values == jnp.inf, 1, values)))
+
+    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
+        return self.combine(x, 1 / self.values(x))
+
+    def root(self, x: jax.Array, weights: Any) -> Root:
+        return self.curvature(x, self.start(x, weights))
+
+    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
+        return first_crossing(self.rates(x, direction) / self.values(x))
+
+    def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
+        return {"ineqlin": -multipliers}
+
+    def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
+        slack = values = self.values(x)
+        if error is not None:
+            margin = self.errors(error)
+            slack = jnp.where(values > margin, values, jnp.abs(values) + margin / epsilon(x) ** 0.5)
+        side = jnp.asarray(self.side) if self._keeps_side else None
+        return Iterate(slack, less(values, slack), 1 / slack, side=side)
+
+    @property
+    def _keeps_side(self) -> bool:
+        return self.linear and self.side is not None
+
+    def recall(self, x: jax.Array, own: Iterate, exact: bool) -> Iterate:
+        side = jnp.asarray(self.side) if self._keeps_side else None
+        if exact or side is None:
+            return own._replace(excess=less(self.values(x, own.slack), own.slack), side=side)
+        return own._replace(excess=own.excess + less(side, own.side), side=side)
+
+    def shortfall(self, own: Iterate) -> jax.Array:
+        # A side that turns infinite, or finite again, leaves an infinite excess.
+        short = jnp.where(own.excess < 0, own.margin - (own.slack + own.excess), 0)
+        return jnp.where(jnp.isfinite(own.excess), short, jnp.inf)
+
+    def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
+        return own._replace(dual=factor * own.dual)
+
+    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
+        return own._replace(mark=(steepness(own),), margin=self.errors(error))
+
+    def curvature_gram(self, x: jax.Array, own: Iterate, basis: jax.Array) -> jax.Array:
+        return self.curvature(x, own).gram(basis)
+
+    def multipliers(self, own: Iterate, length: jax.Array, change: jax.Array) -> jax.Array:
+        return length * target(own) / own.slack - own.mark[0] * (own.mark[0] * change)
+
+    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        change = self.change(x, own, length, direction)
+        return self.combine(x, self.multipliers(own, length, change))
+
+    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+        return own.excess if direction is None else own.excess - self.rates(x, direction)
+
+    def change_to(
+        self, x: jax.Array, own: Iterate, length: jax.Array, direction: jax.Array, end: jax.Array
+    ) -> jax.Array:
+        if self._keeps_side:
+            return less(self.values(end), own.slack)
+        return self.change(x, own, length, direction)
+
+    def reach(self, own: Iterate, change: jax.Array) -> jax.Array:
+        return first_crossing(-change / own.slack)
+
+    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
+        old, on, aim = own.slack, own.slack < jnp.inf, target(own)
+        planned = old + step.share * change
+        values = self.values(step.end, planned)
+        slack = jnp.where(values > jnp.abs(planned) / 2, values, planned)
+        # These multipliers balance the Newton system exactly, however stale the landmark is. So
+        # if they are positive, their products with the slacks add up to a duality gap.
+        dual = self.multipliers(own, step.length, change) / step.length
+        product = jnp.where(on, dual * slack / aim, 1)
+        above = (product - 1) / (_MOST - 1)
+        reading = Reading(
+            gap=jnp.where(on, jnp.maximum(dual, 0) * slack, 0),
+            bend=jnp.where(on, aim * (change / old) * (change / slack), 0),
+            model=(own.mark[0] * change) ** 2,
+            deviation=jnp.maximum((1 - product) / (1 - _LEAST), above),
+            lag=jnp.where(on, jnp.maximum(-dual * old / (_MAX_LAG * aim), above), 0),
+            rounding=jnp.where(slack > 0, own.margin / slack, jnp.inf),
+            excess=jnp.abs(less(values, slack)),
+            residue=self.combine(step.end, jnp.minimum(dual, 0)),
+        )
+        dual = jnp.maximum(dual, _LEAST * jnp.minimum(own.dual, aim / slack))
+        return own._replace(slack=slack, excess=less(values, slack), dual=dual), reading
+
+
+def steepness(own: Iterate) -> jax.Array:
+    """√(z/s), whose square could overflow."""
+    return power(own.dual, 0.5) * power(own.slack, -0.5)
+
+
+def target(own: Iterate) -> jax.Array:
+    """The product z·s to aim at."""
+    weights = 1 if own.weights is None else own.weights
+    return jnp.maximum(weights, _CLEARANCE * own.dual * own.margin)
+
+
+def less(a: jax.Array, b: jax.Array) -> jax.Array:
+    """a − b, which is 0 for two infinite sides."""
+    return jnp.where((a == jnp.inf) & (b == jnp.inf), 0, a - b)
