@@ -17,6 +17,7 @@ import numpy as np
 
 from jbarons._numerics.arrays import cast, namespace, traced
 from jbarons._optimizers.matching import Cover, Leaf
+from jbarons._optimizers.slices import split
 from jbarons._sets.box import box
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.solver import Solver
@@ -81,10 +82,11 @@ class Group(NamedTuple):
         point = first[0].shape if len(first) == 1 else (-1,)
         point = point if self.axes is None else tuple(point[axis] for axis in self.axes)
         whole = jnp.moveaxis(whole.reshape(self.batch + point), *self._moves()[::-1])
-        leaves, cuts = {}, np.cumsum([leaf.size for leaf in first])[:-1]
-        for block, own in zip(self.blocks, jnp.unstack(whole) if several else [whole], strict=True):
-            parts = zip(block, jnp.split(own, cuts) if len(cuts) else [own], strict=True)
-            leaves |= {leaf.number: part.reshape(leaf.shape) for leaf, part in parts}
+        stack = split(whole, [1] * len(self.blocks)) if several else [whole]
+        leaves = {}
+        for block, own in zip(self.blocks, stack, strict=True):
+            parts = split(own.ravel(), [leaf.size for leaf in block]) if block[1:] else [own]
+            leaves |= {a.number: b.reshape(a.shape) for a, b in zip(block, parts, strict=True)}
         return leaves
 
     def _moves(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
