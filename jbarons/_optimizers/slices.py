@@ -36,4 +36,6 @@ def _hidden(sizes: tuple[int, ...], whole: jax.Array) -> list[jax.Array]:
     return list(map(cut, starts, sizes))
 
 
-_hidden.defjvp(lambda sizes, primals, tangents: (_hidden(sizes, *primals), _plain(sizes, *tangents)))
+_hidden.defjvp(
+    lambda sizes, primals, tangents: (_hidden(sizes, *primals), _plain(sizes, *tangents))
+)

@@ -12,6 +12,7 @@ from jbarons._barriers import norms
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import LowRank
 from jbarons._numerics.arrays import Data, cast, epsilon, namespace, pytree, ratio, static, traced
+from jbarons._numerics.reductions import largest, reduce_all
 from jbarons._sets.box import Box
 from jbarons._sets.domain import Domain
 from jbarons._setup import host
@@ -158,17 +159,15 @@ class Ball(NormBall):
         y = (potential.origin - self.middle) / self.radius
         pull = curvature * y - tilt
 
+        least, top = 2 * weight, largest(jnp.abs(pull) - curvature)
+
         def norm(level: jax.Array) -> tuple[jax.Array, jax.Array]:
             squares = (pull / (curvature + level)) ** 2
-            size = length(jnp.sum(squares))
-            if not curvature.ndim:
-                return size, 1 / (curvature + level)
-            return size, jnp.sum(squares / size**2 / (curvature + level))
+            whole, falls = reduce_all([squares, squares / (curvature + level)])
+            return length(whole), ratio(falls, whole) if curvature.ndim else 1 / (curvature + level)
 
-        ends = jnp.maximum(2 * weight, jnp.max(jnp.abs(pull) - curvature)), np.inf
-        level = multiplier(
-            norm, lambda n: 2 * weight / (1 + n), ends, _TRIES if curvature.ndim else 1
-        )
+        ends, tries = (jnp.maximum(least, top), np.inf), _TRIES if curvature.ndim else 1
+        level = multiplier(norm, lambda size: least / (1 + size), ends, tries)
         return -self.radius * (tilt + level * y) / (curvature + level)
 
 
@@ -253,8 +252,8 @@ class BallInBox(ClosedForm):
             slack = jnp.clip(slack, epsilon(x) * jnp.abs(y), 1 / epsilon(x)) ** 2
             give = slack / (1 + slack * (square * ball.radius**2 + level))
             squares = (y + move / ball.radius) ** 2
-            size = length(jnp.sum(squares))
-            return size, jnp.sum(squares / size**2 * give)
+            whole, falls = reduce_all([squares, squares * give])
+            return length(whole), ratio(falls, whole)
 
         pull = ball.dual_norm(potential.pull(self._nearest()[0]) * ball.radius)
         most = 4 * (pull + self.size + 1) / jnp.maximum(1 - self._nearest()[1], epsilon(x)) ** 2

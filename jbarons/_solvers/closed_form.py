@@ -17,7 +17,7 @@ from jbarons._barriers.forms import Form
 from jbarons._barriers.term import Term
 from jbarons._compat import vary_like
 from jbarons._numerics.arrays import Data, epsilon, namespace, ratio
-from jbarons._numerics.reductions import largest
+from jbarons._numerics.reductions import largest, reduce_all
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.potential import Potential
@@ -99,7 +99,7 @@ def total(terms: jax.Array) -> jax.Array:
     """
     grid = 2 * epsilon(terms)
     coarse = jnp.round(jnp.minimum(jax.lax.stop_gradient(terms), 2) / grid) * grid
-    return jnp.sum(coarse) + jnp.sum(terms - coarse)
+    return jnp.add(*reduce_all([coarse, terms - coarse]))
 
 
 def length(squares: jax.Array) -> jax.Array:
@@ -156,9 +156,8 @@ def multiplier(
     start = ends[0], jnp.zeros_like(ends[0]), jnp.full_like(ends[0], np.inf)
     carry = improve(start, None)[0]
     if tries > 1:
-        carry = jax.lax.scan(improve, vary_like(carry, carry), length=tries - 1, unroll=tries < 6)[
-            0
-        ]
+        carry = vary_like(carry, carry)
+        carry = jax.lax.scan(improve, carry, length=tries - 1, unroll=tries < 6)[0]
     return carry[0]
 
 
