@@ -143,6 +143,7 @@ CHECKS: dict[str, Callable[[], None]] = {
     "transformer": training,
     "runner": runner,
 }
+_ON_REQUEST = {"sparse-float64"}  # It takes longer than all the others together.
 
 
 def instructions(program: str) -> tuple[list[str], list[str]]:
@@ -183,7 +184,8 @@ def main() -> int:
     parser.add_argument("--counts", action="store_true", help="print the compiler's figures")
     parser.add_argument("--only", help="some of the checks, or of the sets to count")
     args = parser.parse_args()
-    names = args.only.split(",") if args.only else list(WORKLOADS if args.counts else CHECKS)
+    usual = [name for name in (WORKLOADS if args.counts else CHECKS) if name not in _ON_REQUEST]
+    names = args.only.split(",") if args.only else usual
     if args.counts:
         counts(names)
         return 0

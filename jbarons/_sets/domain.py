@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import ROUNDINGS, Barrier
+from jbarons._barriers.sparse import host
 from jbarons._numerics.arrays import cast, namespace, pytree, static
 from jbarons._setup.host import EXACT, Precision, double
 from jbarons._solvers.newton.solver import Newton
@@ -201,7 +202,9 @@ class Domain:
         points, batch = self._points(np.asarray(x, np.float64))
         with double():
             barrier = cast(jax.device_get(self._solver), np.float64).barrier()
-            return np.asarray(jax.vmap(measure, (None, 0))(barrier, points)).reshape(batch)[()]
+            each = _IN_NUMPY[measure] if host.applies(barrier) else jax.vmap(measure, (None, 0))
+            with np.errstate(all="ignore"):
+                return np.asarray(each(barrier, points)).reshape(batch)[()]
 
     def _judge_tree(self, measure: Callable, x: Any) -> np.ndarray:
         if self._parts is not None:
@@ -259,6 +262,13 @@ def _relative_residual(barrier: Barrier, x: jax.Array) -> jax.Array:
     moved = (barrier.scale == 0) & (x != barrier.center)
     fixed = jnp.max(jnp.where(moved, jnp.abs(x - barrier.center) / barrier.size(x), 0))
     return jnp.maximum(barrier.relative_residual(x), fixed)
+
+
+_IN_NUMPY: dict[Callable, Callable] = {
+    _violation: host.violation,
+    _residual: host.residual,
+    _relative_residual: host.relative_residual,
+}
 
 
 def per_row(domain: Domain, axis: int | tuple[int, ...] = -1) -> Domain:

@@ -1,0 +1,35 @@
+"""A sparse polytope judges points in NumPy."""
+
+from fractions import Fraction
+
+import jax
+import numpy as np
+
+from benchmarks.sparse_sets import plan
+from jbarons._barriers.sparse import host
+from jbarons._compat import enable_x64
+from jbarons._numerics.arrays import cast
+
+DOMAIN = plan(60, 5).build()
+
+
+def test_it_agrees_with_the_device_and_compiles_nothing(caplog):
+    barrier = cast(jax.device_get(DOMAIN._barrier), np.float64)
+    noise = np.random.default_rng(0).normal(size=DOMAIN.shape)
+    points = barrier.center + np.array([[0], [1e-9], [10], [np.nan]]) * noise
+    with jax.log_compiles():
+        assert DOMAIN.contains(points).tolist() == [True, False, False, False]
+    assert host.applies(barrier) and "Compiling" not in caplog.text
+    with enable_x64(True):
+        for name in ("violation", "relative_residual"):
+            expected = jax.jit(jax.vmap(getattr(barrier, name)))(points[1:3])
+            np.testing.assert_allclose(getattr(host, name)(barrier, points[1:3]), expected, 1e-9)
+
+
+def test_an_error_of_less_than_a_rounding_is_measured():
+    barrier = cast(jax.device_get(DOMAIN._barrier), np.float64)
+    (matrix, side), x = barrier.form.equalities.on_host(barrier.center.size), barrier.center
+    errors = [-Fraction(b) for b in side]
+    for (row, column), entry in matrix.todok().items():
+        errors[row] += Fraction(entry) * Fraction(x[column])
+    np.testing.assert_allclose(DOMAIN.residual(x), float(max(map(abs, errors))), 1e-6)
