@@ -18,6 +18,7 @@ from jbarons._sets.l1_ball import l1_ball
 from jbarons._sets.matrices.ball import spectral_ball
 from jbarons._sets.matrices.definite import positive_definite
 from jbarons._sets.matrices.slices import correlation_matrices, spectraplex
+from jbarons._sets.monotone import monotone
 from jbarons._sets.polytope import polytope
 from jbarons._sets.simplex import simplex
 from jbarons._solvers.status import Status
@@ -44,6 +45,7 @@ __all__ = [
     "l1_ball",
     "linear_matrix_inequality",
     "migrate",
+    "monotone",
     "per_row",
     "polytope",
     "positive_definite",

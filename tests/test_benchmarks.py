@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import race, regret, sparse, speed
+from benchmarks import allocation, race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -38,3 +38,10 @@ def test_race(capsys):
     assert race.main(["--smoke", "--sets", "plan", "--seconds", "60"]) == 0
     printed = capsys.readouterr().out
     assert "| plan | 1e-3 | 20 |" in printed and "| plan | 1e-5 | 20 |" in printed
+
+
+@pytest.mark.slow
+def test_allocation(capsys):
+    allocation.main(["--smoke", "--only", "value"])
+    printed = capsys.readouterr().out
+    assert printed.count("| 8 | 2 |") == 2 and "nan" not in printed

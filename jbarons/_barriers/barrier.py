@@ -77,7 +77,7 @@ class Barrier:
     def sides(self) -> Data:
         """Each term's `side`, in a row."""
         sides = [term.side for term in self.terms if term.side is not None]
-        return namespace(sides).concatenate([self.center[:0], *sides])
+        return namespace(sides, self.center).concatenate([self.center[:0], *sides])
 
     def moved(self, sides: Data, targets: Data, lower: Data, upper: Data) -> "Barrier":
         """The barrier with other `sides`, another `side` of its form, or other bounds.

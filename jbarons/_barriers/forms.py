@@ -136,7 +136,7 @@ class Equalities:
     inverse: Data
 
 
-class _WithEqualities(Form):
+class WithEqualities(Form):
     equalities: Equalities | None
 
     @property
@@ -171,7 +171,7 @@ class _WithEqualities(Form):
 
 
 @pytree
-class Dense(_WithEqualities):
+class Dense(WithEqualities):
     """K = W·Wᵀ. `basis` is the W of the set's centre."""
 
     basis: Data
@@ -241,7 +241,7 @@ def diagonal_widths(site: Site, roots: list[Root]) -> jax.Array:
 
 
 @pytree
-class LowRank(_WithEqualities):
+class LowRank(WithEqualities):
     """A diagonal D plus k rows R, and equalities E; `rank` counts the rows of both.
 
     Each row of R gets a slack variable, which makes it one more equality. Whitening then scales

@@ -53,7 +53,7 @@ class Ball(Inequalities):
         return Ball(self.center, self.radius / self.side * radius if self.radius.ndim else radius)
 
     def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
-        return {"ineqlin": -multipliers * (1 - self._unit(x)[1]) / self.side}
+        return {"ineqlin": -2 * multipliers * (1 - self._unit(x)[1]) / self.side}
 
     def values(self, x: jax.Array, near: Data = None) -> jax.Array:
         return self._unit(x)[1]

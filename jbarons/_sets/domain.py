@@ -53,7 +53,9 @@ class Domain:
         """The barrier's minimiser, or some point well inside if the set is unbounded."""
         if self._parts is not None:
             return jax.tree.map(lambda part: part.center, self._parts, is_leaf=is_domain)
-        return self._each(lambda own: jnp.asarray(own.center[...], float).reshape(self.shape))
+        return self._each(
+            lambda own: jnp.asarray(own.find_center()[...], float).reshape(self.shape)
+        )
 
     @property
     def nu(self) -> Any:
@@ -74,12 +76,14 @@ class Domain:
         """The set with other right-hand sides or bounds, which may be traced.
 
         It repeats no set-up, and an optimizer's state carries over to it. A side of infinity
-        switches its row off. If a traced set is empty, `update` reports `Status.EMPTY_SET`.
+        switches its row off. If a polytope or a traced set is left with no interior, `update`
+        reports `Status.EMPTY_SET`. So it does if traced sides give room where the polytope was
+        built with none, as between two equal bounds; sides that are not traced raise then.
 
         Args:
             b_ub: As for `polytope`. A ball's one row is its norm, and the side is its radius.
-            b_eq: Likewise.
-            bounds: Likewise.
+            b_eq: Likewise. For `flows` it is the supply.
+            bounds: Likewise, or a tuple (lower, upper) of numbers or arrays.
 
         Example:
             >>> jbarons.box([0, 0], 1).replace(bounds=(0, 4)).center.tolist()

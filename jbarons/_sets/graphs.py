@@ -1,6 +1,5 @@
 """Network flows and doubly stochastic matrices."""
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -63,9 +62,7 @@ def doubly_stochastic(n: int) -> Domain:
     rows, columns = np.indices((n, n), np.int32).reshape(2, -1)
     system = _network(rows, n + columns, np.repeat([1.0, -1.0], n), np.inf)
     center = np.full(n * n, 1 / n)
-    domain = assemble(system, (), (n, n), "doubly_stochastic", guess=center, unit=center)
-    barrier = dataclasses.replace(domain._barrier, diameter=np.ones(n * n))
-    return dataclasses.replace(domain, _solver=barrier)
+    return assemble(system, (), (n, n), "doubly_stochastic", guess=center, unit=center, diameter=1)
 
 
 def _network(

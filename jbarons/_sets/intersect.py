@@ -1,5 +1,6 @@
 """Intersections of sets."""
 
+import copy
 import dataclasses
 import math
 from typing import Any
@@ -10,7 +11,7 @@ from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
 from jbarons._sets.domain import Domain
-from jbarons._sets.linear import LINEAR_TERMS, linear_part
+from jbarons._sets.linear import LINEAR_TERMS, stated_system
 from jbarons._sets.matrices.cuts import with_matrices
 from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.system import combine
@@ -20,6 +21,8 @@ def intersect(*domains: Domain) -> Domain:
     """The points that lie in all of `domains`. Barriers add, and a point inside is found anew.
 
     Points must have one size. Of two bounds on one side of a variable, the tighter is kept.
+    For `replace`, `slack` and `prices`, the rows are the sets' own in turn, where a ball's radius
+    is a row, and the bounds are those tighter ones.
 
     Raises:
         ValueError: The sets do not meet, or only touch a curved boundary.
@@ -64,29 +67,30 @@ def _general(parts: list[Domain], shape: tuple[int, ...]) -> Domain:
             "Of traced sets, only boxes and one ball can intersect. Build any other intersection "
             "outside jit, and move its sides with domain.replace"
         )
-    system = combine(*map(linear_part, parts))
-    terms = [term for part in parts for term in part._barrier.terms]
-    curved = [term for term in terms if not isinstance(term, LINEAR_TERMS)]
+    systems, radii = zip(*map(stated_system, parts), strict=True)
+    starts = np.cumsum([0, *(len(system.b_ub) for system in systems[:-1])])
+    barriers = [part._barrier for part in parts]
+    terms = [term for barrier in barriers for term in barrier.terms]
+    # Terms are told apart by identity, and a set may be given twice.
+    curved = [copy.copy(term) for term in terms if not isinstance(term, LINEAR_TERMS)]
     exponents = [term.p for term in terms if isinstance(term, LeeSidford)]
     # Start from the centre of the set that is tightest along each coordinate.
-    scales = np.array([part._barrier.scale for part in parts], np.float64)
-    centers = np.array([part._barrier.center for part in parts], np.float64)
-    guess = centers[scales.argmin(axis=0), np.arange(scales.shape[1])]
-    whole = assemble(
-        system,
+    scales = np.array([barrier.scale for barrier in barriers], np.float64)
+    centers = np.nan_to_num(np.array([barrier.center for barrier in barriers], np.float64))
+    return assemble(
+        combine(*systems),
         curved,
         shape,
         "intersect" if curved else "polytope",
-        guess=guess,
+        radii=[start + row for start, own in zip(starts, radii, strict=True) for row in own],
+        guess=centers[scales.argmin(axis=0), np.arange(scales.shape[1])],
         unit=np.where(scales.min(axis=0) > 0, scales.min(axis=0), 1),
+        # A part's own ranges are often far tighter than the centre shows.
+        diameter=np.min([barrier.diameter for barrier in barriers], axis=0),
         precision=Precision(*np.max([part._precision for part in parts], axis=0)),
+        merge=True,
         lewis=bool(exponents),
         p=max(exponents, default=None),
-    )
-    # A part's own ranges are often far tighter than the centre shows.
-    diameter = np.min([each._barrier.diameter for each in (whole, *parts)], axis=0)
-    return dataclasses.replace(
-        whole, _solver=dataclasses.replace(whole._barrier, diameter=diameter)
     )
 
 

@@ -21,12 +21,23 @@ _DENSE_ENTRY_TIME = 2.0  # Likewise, for a dense matrix.
 _FLOP_TIME = 0.05
 _STEPS = 2  # In a round.
 _REFRESHES = 0.3  # In a round.
+_TALL = 1.5  # Rows for each variable, beyond which the variables' own Hessian has the less fill.
+
+
+class Transposed(NamedTuple):
+    """The analysis of A_ubᵀ, and which entry of A_ub each of its entries is."""
+
+    pattern: Pattern
+    order: np.ndarray
+
+
+Analysis = Pattern | Transposed | None
 
 
 class Layout(NamedTuple):
     """The Hessian's form: sparse if it has a pattern, else dense or a diagonal plus `rank` rows."""
 
-    pattern: Pattern | None
+    pattern: Analysis
     dense: bool
     rank: int
 
@@ -35,13 +46,15 @@ class Layout(NamedTuple):
         return "sparse" if self.pattern is not None else "dense" if self.dense else "low-rank"
 
 
-def sparse_pattern(system: LinearSystem, curved: Sequence[Term] = ()) -> Pattern | None:
+def sparse_pattern(system: LinearSystem, curved: Sequence[Term] = ()) -> Analysis:
     """The analysis of the rows if the sparse form is the cheapest, and otherwise None."""
     size, own = len(system.lower), _curved_shape(curved, len(system.lower))[1]
     rival = _dense_time(system, curved)
     least = _round_time(system.A_ub.nnz + system.A_eq.nnz + own * size, 0)
     if least >= rival or not len(system.b_ub) + len(system.b_eq) + own:
         return None
+    if not own and (tall := _transposed(system)):
+        return tall if _round_time(*_sparse_work(tall.pattern)) < rival else None
     try:
         pattern = forced_pattern(system, curved)
     except FillError:
@@ -49,6 +62,20 @@ def sparse_pattern(system: LinearSystem, curved: Sequence[Term] = ()) -> Pattern
             raise
         return None
     return pattern if _round_time(*_sparse_work(pattern)) < rival else None
+
+
+def _transposed(system: LinearSystem) -> Transposed | None:
+    """The analysis for the `Tall` form, if that suits the system."""
+    matrix = system.A_ub
+    if len(system.b_eq) or matrix.shape[0] <= _TALL * matrix.shape[1]:
+        return None
+    places = sparse.csr_array((np.arange(matrix.nnz), matrix.indices, matrix.indptr), matrix.shape)
+    places = sparse.csr_array(places.T)
+    try:
+        pattern = analyse(places, np.ones(matrix.shape[0], bool))
+    except FillError:
+        return None
+    return None if pattern.dense.size else Transposed(pattern, places.data.astype(np.int32))
 
 
 def forced_pattern(system: LinearSystem, curved: Sequence[Term]) -> Pattern:
@@ -60,7 +87,7 @@ def forced_pattern(system: LinearSystem, curved: Sequence[Term]) -> Pattern:
 
 
 def choose_layout(
-    system: LinearSystem, equalities: int, curved: Sequence[Term], pattern: Pattern | None
+    system: LinearSystem, equalities: int, curved: Sequence[Term], pattern: Analysis
 ) -> Layout:
     """The layout for a system with this many independent equalities."""
     free = int(np.sum(system.lower < system.upper))

@@ -12,7 +12,7 @@ from jbarons._setup.host import Precision
 from jbarons._setup.hull import TOLERANCE
 from jbarons._setup.interior import find_interior
 from jbarons._setup.presolve import first_findings
-from jbarons._setup.system import LinearSystem, unconstrained
+from jbarons._setup.system import LinearSystem, combine, unconstrained
 
 
 def only_face(
@@ -20,7 +20,7 @@ def only_face(
 ) -> LinearSystem | None:
     """The face that holds all that `system` leaves of the ball, if one does. x is in `system`.
 
-    Raises EmptySetError if it leaves nothing.
+    Its one row is the ball's, and is tight. Raises EmptySetError if nothing is left.
     """
     center, radius = np.asarray(ball.center, np.float64), float(ball.radius)
     surface = radius * (1 - max(TOLERANCE, 4 * max(precision)))
@@ -43,8 +43,15 @@ def only_face(
     signs = np.sign(parts[:size] - parts[size:])
     # The system's own sides say where the face is, to their rounding.
     return unconstrained(size)._replace(
-        A_eq=sparse.csr_array(signs[None]),
-        b_eq=np.array([parts.sum() + signs @ center]),
+        A_ub=sparse.csr_array(signs[None]),
+        b_ub=np.array([parts.sum() + signs @ center]),
         lower=np.where(signs < 0, -np.inf, center),
         upper=np.where(signs > 0, np.inf, center),
     )
+
+
+def with_face(system: LinearSystem, face: LinearSystem, row: int) -> LinearSystem:
+    """The system with the face's bounds, and its row in place of the ball's empty one."""
+    both, order = combine(system, face), np.arange(len(system.b_ub))
+    order[row] = len(order)
+    return both._replace(A_ub=both.A_ub[order], b_ub=both.b_ub[order])

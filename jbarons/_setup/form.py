@@ -11,10 +11,11 @@ from jbarons._barriers.linear import Rows
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.form import Sparse, spare_width
 from jbarons._barriers.sparse.rows import Constraints, SparseRows
+from jbarons._barriers.sparse.tall import Tall
 from jbarons._barriers.term import Term
 from jbarons._setup.center import Centered, free_bounds
 from jbarons._setup.cost import refresh_cost
-from jbarons._setup.metrics import DenseMetric, Metric, SparseMetric, dense_equalities
+from jbarons._setup.metrics import DenseMetric, Metric, SparseMetric, TallMetric, dense_equalities
 from jbarons._setup.presolve import Reduced
 from jbarons._setup.sparse.factored import Factored
 from jbarons._setup.system import LinearSystem, bounds_as_rows, finite_rows
@@ -51,6 +52,10 @@ def make_barrier(
     form: Form
     if isinstance(metric, SparseMetric):
         form, noise = _sparse_form(reduced, metric, scale + np.abs(x)), np.zeros_like(x)
+    elif isinstance(metric, TallMetric):
+        central = metric.factored.row_scales, metric.factored.inverse.for_device()
+        form = Tall(*metric.analysis, central, refresh_cost(metric.analysis.pattern))
+        noise = np.zeros_like(x)
     else:
         # A variable that is far from its bounds can take up the rounding of its large terms.
         room = np.clip(np.minimum(x - system.lower, system.upper - x), scale, scale + np.abs(x))
@@ -67,7 +72,7 @@ def make_barrier(
 
 def _linear_terms(system: LinearSystem, metric: Metric) -> list[Term]:
     terms: list[Term] = []
-    if len(system.b_ub) and isinstance(metric, SparseMetric):
+    if len(system.b_ub) and isinstance(metric, SparseMetric | TallMetric):
         terms.append(SparseRows(Constraints.of(system.A_ub, system.b_ub)))
     elif len(system.b_ub):
         terms.append(Rows(system.A_ub.toarray(), system.b_ub, not isinstance(metric, DenseMetric)))
@@ -95,7 +100,7 @@ def _diameter(
     system: LinearSystem, x: np.ndarray, metric: Metric, scale: np.ndarray, nu: float, linear: bool
 ) -> np.ndarray:
     """An upper bound on each coordinate's range over a set with the centre x."""
-    if isinstance(metric, SparseMetric):
+    if isinstance(metric, SparseMetric | TallMetric):
         # The scale is an estimate, with one chance in 10¹⁰ of being under a third of the truth.
         scale = np.minimum(3 * scale, metric.widths)
     if not isinstance(metric, DenseMetric) or not linear:

@@ -50,6 +50,14 @@ def rounding_error(*values: Any) -> np.float64:
     return worst
 
 
+def narrowest(*values: Any) -> float:
+    """As `rounding_error`, but traced numbers are judged by their dtype alone."""
+    leaves = jax.tree.leaves(values)
+    dtypes = [jnp.result_type(leaf, float) for leaf in leaves if traced(leaf)]
+    known = rounding_error(*(leaf for leaf in leaves if not traced(leaf)))
+    return max([float(known), *(float(jnp.finfo(dtype).eps) for dtype in dtypes)])
+
+
 @contextlib.contextmanager
 def double() -> Iterator[None]:
     """Evaluates at once, in float64 and on the CPU. Nothing changes outside the block."""

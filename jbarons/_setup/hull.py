@@ -8,6 +8,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, lsqr
 
 from jbarons._barriers.sparse.projection import Pattern
+from jbarons._setup.cost import Analysis
 from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.scaling import matrix_sizes, times_rows
 from jbarons._setup.sparse.cholesky import LEAST_SHIFT
@@ -20,7 +21,7 @@ _DEPENDENT = 1e-10  # A row of length 1 that is this close to the others' span l
 _RANK_SHIFT = 30 * LEAST_SHIFT  # Enough for a dependent row's pivot to stand out from rounding.
 _SETTLED = 1e-12  # A unit vector that is this close to the rows' span lies in it.
 _NOISE = 1e-13  # The share of a solve's largest number that stands for 0.
-_MOST_WEIGHTS = 10**7  # Settled variables times the size of a solve: about a second's work.
+_MOST_WEIGHTS = 10**7  # Combinations times the size of a solve: about a second's work.
 
 
 class Hull(NamedTuple):
@@ -29,6 +30,8 @@ class Hull(NamedTuple):
     Attributes:
         independent: Rows that imply the others.
         target: b_eq, moved by no more than its rounding so that they do.
+        ties: Finds, for each other row, the combination of it and those that is 0; or None if
+            there are too many.
         settled: The free variables that have one value at all points on them: `values`.
         weights: Those values, as combinations of what the fixed variables leave of b_eq. None if
             there are too many.
@@ -36,6 +39,7 @@ class Hull(NamedTuple):
 
     independent: np.ndarray
     target: np.ndarray
+    ties: Callable[[], sparse.csr_array | None]
     settled: np.ndarray = np.zeros(0, int)
     values: np.ndarray = np.zeros(0)
     weights: sparse.csr_array | None = None
@@ -50,10 +54,10 @@ class _Basis(NamedTuple):
     settled: np.ndarray
 
 
-def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precision) -> Hull:
+def affine_hull(system: LinearSystem, pattern: Analysis, precision: Precision) -> Hull:
     """Raises EmptySetError if the equalities disagree by more than the data's rounding."""
     if not len(system.b_eq):
-        return Hull(np.ones(0, bool), system.b_eq)
+        return Hull(np.ones(0, bool), system.b_eq, lambda: sparse.csr_array((0, 0)))
     free = system.lower < system.upper
     values = np.where(free, 0, system.lower)
     # Rank is the matrix's own affair, so sides and bounds have no say in this scaling.
@@ -66,7 +70,7 @@ def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precis
     given = (np.abs(system.b_eq) + abs(system.A_eq) @ np.abs(values)) / lengths
 
     near = max(_DEPENDENT, 8 * precision.matrix)
-    if pattern is None:
+    if not isinstance(pattern, Pattern):
         basis = _dense_basis(matrix, given, near)
     else:
         basis = _sparse_basis(matrix, pattern, system.A_ub, near)
@@ -83,16 +87,34 @@ def affine_hull(system: LinearSystem, pattern: Pattern | None, precision: Precis
         if np.any(np.abs(matrix @ solution - side) > errors + noise):
             raise EmptySetError
     target = system.b_eq + np.where(given > 0, change * lengths, 0)
-    settled = np.flatnonzero(basis.settled & free)
-    if not len(settled) or len(settled) * sum(matrix.shape) > _MOST_WEIGHTS:
-        return Hull(basis.independent, target, settled, (unit * _cleaned(solution))[settled])
-    rows = (basis.multipliers(np.eye(1, len(free), j)[0]) for j in settled.tolist())
-    weights = sparse.vstack([sparse.csr_array(_cleaned(row)[None]) for row in rows], format="csr")
+    settled, ties = np.flatnonzero(basis.settled & free), lambda: _ties(matrix, basis, lengths)
+    weights = _combinations(sparse.eye_array(len(free), format="csr")[settled], basis)
+    if weights is None:
+        return Hull(basis.independent, target, ties, settled, (unit * _cleaned(solution))[settled])
     # A value comes from the few sides that it depends on, so a large one elsewhere costs no digits.
     found, terms = weights @ (side + change), abs(weights) @ given
     found = unit[settled] * np.where(np.abs(found) < _NOISE * terms, 0, found)
     weights = times_rows(unit[settled], weights) @ sparse.diags_array(1 / lengths)
-    return Hull(basis.independent, target, settled, found, weights)
+    return Hull(basis.independent, target, ties, settled, found, weights)
+
+
+def _combinations(vectors: sparse.csr_array, basis: _Basis) -> sparse.csr_array | None:
+    """Each of these vectors in the rows' span, as a combination of the independent rows."""
+    (count, size), rows = vectors.shape, len(basis.independent)
+    if count * (size + rows) > _MOST_WEIGHTS:
+        return None
+    found = (_cleaned(basis.multipliers(vectors[[i]].toarray()[0])) for i in range(count))
+    blocks = [sparse.csr_array((0, rows)), *(sparse.csr_array(row[None]) for row in found)]
+    return sparse.vstack(blocks, format="csr")
+
+
+def _ties(matrix: sparse.csr_array, basis: _Basis, lengths: np.ndarray) -> sparse.csr_array | None:
+    """`matrix` has the rows over their `lengths`. Each tie has a 1 for its implied row."""
+    implied = ~basis.independent
+    if (weights := _combinations(matrix[implied], basis)) is None:
+        return None
+    ties = sparse.eye_array(len(lengths), format="csr")[implied] - weights
+    return times_rows(lengths[implied], sparse.csr_array(ties @ sparse.diags_array(1 / lengths)))
 
 
 def _cleaned(solved: np.ndarray) -> np.ndarray:

@@ -18,7 +18,14 @@ from jbarons._setup.cost import Layout
 from jbarons._setup.flat import prove_tight
 from jbarons._setup.host import MAX_DENSE_VARIABLES, EmptySetError, Precision, logger
 from jbarons._setup.metrics import WIDEST, Metric, first_metric
-from jbarons._setup.presolve import Findings, Reduced, presolve, side_numbers, tighten
+from jbarons._setup.presolve import (
+    Findings,
+    Reduced,
+    Source,
+    inequality_sources,
+    presolve,
+    tighten_by,
+)
 from jbarons._setup.scaling import times_rows
 from jbarons._setup.system import bounds_as_rows
 
@@ -45,7 +52,7 @@ def find_interior(
     """
     reduced, x, zooms = presolve(findings, unit, precision), guess, 0
     while True:
-        rows, sides = _inequalities(reduced)
+        rows = _inequalities(reduced)
         x, slack, metric, suspects = _search(reduced, rows, x)
         inside = not suspects.any()
         if inside:
@@ -55,16 +62,16 @@ def find_interior(
             suspects = slack < rounding
         if not suspects.any():
             return reduced, x
-        tight = sides[_proved(reduced, rows, slack, suspects, precision)]
+        tight, proofs = _proved(reduced, rows, slack, suspects, precision)
         if inside and not len(tight):
             return reduced, x
         findings, proved = reduced.findings, len(tight)
         if not proved and zooms < _ZOOMS:
             unit, zooms = np.where(reduced.unit > 0, np.abs(x) + metric.scale(), unit), zooms + 1
         else:
-            tight = tight if proved else sides[suspects]
+            tight = tight if proved else rows.source.rows[suspects]
             logger.info("Making equalities of %d inequalities that are always tight", len(tight))
-            findings = tighten(findings, tight)
+            findings = tighten_by(findings, tight, proofs)
         try:
             reduced = presolve(findings, unit, precision)
         except EmptySetError:
@@ -82,8 +89,11 @@ def find_interior(
 
 def _proved(
     reduced: Reduced, rows: "_Rows", slack: np.ndarray, suspects: np.ndarray, precision: Precision
-) -> np.ndarray:
-    """Some inequalities that are always tight. A proof may need others that vanish later."""
+) -> tuple[np.ndarray, sparse.csr_array]:
+    """The numbers of some sides that are always tight, and the proofs of that.
+
+    A proof may need inequalities that vanish later than the suspects.
+    """
     system, free = reduced.system, reduced.unit > 0
     matrix = sparse.vstack([rows.matrix, system.A_eq[reduced.independent]], format="csr")
     side = np.append(rows.limit, system.b_eq[reduced.independent])
@@ -96,7 +106,13 @@ def _proved(
         proof = prove_tight(matrix[own][:, free], side[own], len(chosen), rounding[own])
         if len(tight := chosen[proof.multipliers[: len(chosen)] > 0]):
             break
-    return tight
+    pairs = zip(rows.source, reduced.equalities, strict=True)
+    sides, factors = (np.append(a, b[reduced.independent])[own] for a, b in pairs)
+    used = proof.multipliers != 0
+    index = np.unique(proof.groups[used], return_inverse=True)[1], sides[used]
+    shape = index[0].max(initial=-1) + 1, reduced.findings.fixing.shape[1]
+    proofs = sparse.csr_array(((proof.multipliers * factors)[used], index), shape)
+    return rows.source.rows[tight], proofs
 
 
 class _Rows(NamedTuple):
@@ -107,6 +123,7 @@ class _Rows(NamedTuple):
     general: np.ndarray | sparse.csr_array
     on: np.ndarray
     unit: np.ndarray
+    source: Source
 
     def metric(self, x: np.ndarray, weights: np.ndarray, previous: Metric) -> Metric:
         """Factors matrixᵀ·diag(weights)·matrix."""
@@ -118,14 +135,16 @@ class _Rows(NamedTuple):
         return previous.refactor(x, diagonal, [times_rows(factors, self.general)])
 
 
-def _inequalities(reduced: Reduced) -> tuple[_Rows, np.ndarray]:
-    """Those with a finite side, each bound in its variable's unit, and their sides' numbers."""
+def _inequalities(reduced: Reduced) -> _Rows:
+    """Those with a finite side, each bound in its variable's unit."""
     system, unit = reduced.system, reduced.unit
     count, (matrix, limit) = len(system.b_ub), bounds_as_rows(system)[:2]
     factors = np.append(np.ones(count), 1 / (abs(matrix[count:]) @ unit))
     general, on = system.A_ub.toarray() if reduced.pattern is None else system.A_ub, limit < np.inf
-    rows = _Rows(times_rows(factors, matrix)[on], (factors * limit)[on], general, on[:count], unit)
-    return rows, side_numbers(reduced)[on]
+    numbers, before = inequality_sources(reduced)
+    source = Source(numbers[on], (before * factors)[on])
+    scaled = times_rows(factors, matrix)[on], (factors * limit)[on]
+    return _Rows(*scaled, general, on[:count], unit, source)
 
 
 def _search(reduced: Reduced, rows: _Rows, guess: np.ndarray) -> tuple:

@@ -8,7 +8,7 @@ from scipy import linalg, sparse
 from jbarons._barriers.forms import Equalities
 from jbarons._barriers.sparse.form import spare_width
 from jbarons._barriers.sparse.projection import Pattern
-from jbarons._setup.cost import Layout
+from jbarons._setup.cost import Layout, Transposed
 from jbarons._setup.presolve import Reduced
 from jbarons._setup.sparse.factored import Factored
 
@@ -16,6 +16,9 @@ WIDEST = 1e6  # The width that stands in for that of a variable without bounds, 
 _LEAST_FREEDOM = 1e-8  # The least share of its width that a variable is taken to range over.
 _WORTH_NARROWING = 1e4  # A width over its variable's size and range.
 _NARROWINGS = 3  # Each resolves ranges a million times smaller.
+_PROBES = 32  # Random vectors from which the scales are estimated.
+# Along a line in the set, variables without bounds range over this share of their widths or more.
+_LINE = 0.3
 
 
 class DenseMetric(NamedTuple):
@@ -99,8 +102,7 @@ class SparseMetric(NamedTuple):
     def refactor(self, x: np.ndarray, diagonal: np.ndarray, rows: list) -> "SparseMetric":
         system, unit, independent = self.reduced[:3]
         loose = (unit > 0) & (diagonal == 0)
-        widest = np.where(unit > 0, WIDEST * (unit + np.abs(x)), 0)
-        widths = widest / np.hypot(1, diagonal * widest)
+        widths = _widths(unit, x, diagonal)
         blocks = [*rows, system.A_eq]
         entries = np.concatenate([b.data if sparse.issparse(b) else b.ravel() for b in blocks])
         slacks = np.ones(sum(block.shape[0] for block in rows))
@@ -142,16 +144,54 @@ class SparseMetric(NamedTuple):
         return self.widths * np.clip(self.factored.freedom(batches=4), _LEAST_FREEDOM, 1)
 
     def singular(self) -> bool:
-        # Along a line in the set, only the widths that stand in hold the loose variables.
         loose = self.loose
-        return bool(loose.any() and np.linalg.norm(self.factored.freedom(batches=2)[loose]) > 0.3)
+        return bool(loose.any() and np.linalg.norm(self.factored.freedom(batches=2)[loose]) > _LINE)
 
 
-Metric = DenseMetric | LowRankMetric | SparseMetric
+class TallMetric(NamedTuple):
+    """Through a sparse factorisation of the Hessian itself. There are no equalities."""
+
+    unit: np.ndarray
+    analysis: Transposed
+    factored: Any = None
+    widths: np.ndarray = np.zeros(0)
+    loose: np.ndarray = np.zeros(0, bool)
+
+    def refactor(self, x: np.ndarray, diagonal: np.ndarray, rows: list) -> "TallMetric":
+        (block,), (pattern, order), free = rows, self.analysis, self.unit > 0
+        widths = _widths(self.unit, x, diagonal)
+        stiffness = np.divide(1, widths, out=np.full_like(x, np.inf), where=free)
+        factored = Factored.of(pattern, block.data[order], np.ones(block.shape[0]), stiffness)
+        return self._replace(factored=factored, widths=widths, loose=free & (diagonal == 0))
+
+    def solve(self, covector: np.ndarray) -> tuple[np.ndarray, float]:
+        placed = np.empty_like(covector)
+        placed[self.analysis.pattern.position] = covector
+        whitened = self.factored.inverse.forward((self.factored.row_scales * placed)[:, None])
+        return self._unwhiten(whitened)[:, 0], float(np.linalg.norm(whitened))
+
+    def correction(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros_like(x)
+
+    def scale(self) -> np.ndarray:
+        probes = np.random.default_rng(0).standard_normal((len(self.unit), _PROBES))
+        return np.sqrt(np.mean(self._unwhiten(probes) ** 2, axis=1))
+
+    def singular(self) -> bool:
+        return bool(np.linalg.norm(self.scale()[self.loose] / self.widths[self.loose]) > _LINE)
+
+    def _unwhiten(self, whitened: np.ndarray) -> np.ndarray:
+        placed = self.factored.row_scales[:, None] * self.factored.inverse.backward(whitened)
+        return placed[self.analysis.pattern.position]
+
+
+Metric = DenseMetric | LowRankMetric | SparseMetric | TallMetric
 
 
 def first_metric(reduced: Reduced, layout: Layout) -> Metric:
     """A metric of the layout's form, which must be refactored before it is used."""
+    if isinstance(layout.pattern, Transposed):
+        return TallMetric(reduced.unit, layout.pattern)
     if layout.pattern is not None:
         return SparseMetric(reduced, layout.pattern)
     unit, free = reduced.unit, reduced.unit > 0
@@ -174,6 +214,12 @@ def dense_equalities(reduced: Reduced, unit: np.ndarray) -> Equalities | None:
     matrix = system.A_eq[keep].toarray()
     q, r = linalg.qr((matrix * unit).T, mode="economic")
     return Equalities(matrix, system.b_eq[keep], linalg.solve_triangular(r, q.T) * unit)
+
+
+def _widths(unit: np.ndarray, x: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """1/diagonal, up to the widest that stands in for no bound; 0 for a fixed variable."""
+    widest = np.where(unit > 0, WIDEST * (unit + np.abs(x)), 0)
+    return widest / np.hypot(1, diagonal * widest)
 
 
 def _correction(equalities: Equalities | None, x: np.ndarray) -> np.ndarray:

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from jbarons._setup.host import check_entries, real_array
+from jbarons._numerics.arrays import namespace, traced
+from jbarons._setup.host import check_entries, real_array, traceable
 from jbarons._setup.system import LinearSystem
 
 _INFINITY = 1e20  # As in HiGHS and in MPS files.
@@ -39,6 +40,45 @@ def parse(A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: Any) -> LinearSyst
         np.where(lower <= -_INFINITY, -np.inf, lower) + np.zeros(size),
         np.where(upper >= _INFINITY, np.inf, upper) + np.zeros(size),
     )
+
+
+def new_side(side: Any, name: str, count: int, radii: int = 0) -> Any:
+    """`replace`'s b_ub or b_eq, which may be traced. One number serves all the rows."""
+    side = traceable(side, name, infinite=name == "b_ub").squeeze()
+    if side.shape not in ((), (count,)) or (not count and not side.ndim):
+        balls = ", of which each ball's radius is one, in the order of intersect's arguments"
+        raise ValueError(
+            f"{name} has shape {side.shape}, and the set has {count} such rows"
+            f"{balls if radii else ''}: give a side for each"
+        )
+    return namespace(side).broadcast_to(side, count)
+
+
+def new_bounds(bounds: Any, size: int) -> list:
+    """`replace`'s lower and upper bounds: a tuple of the two, or as for `parse`."""
+    paired = isinstance(bounds, tuple) and len(bounds) == 2
+    if paired and not all(isinstance(side, tuple) for side in bounds):
+        ends = _open(bounds)
+    elif not traced(bounds):
+        ends = _bounds(bounds)
+    else:
+        listed = isinstance(bounds, list | tuple) and isinstance(bounds[0], list | tuple)
+        pairs = traceable([*map(_open, bounds)] if listed else bounds, "bounds")
+        ends = (pairs[..., 0], pairs[..., 1]) if pairs.shape[-1:] == (2,) else ()
+    sides = [traceable(end, "bounds", infinite=True).ravel() for end in ends]
+    if not sides or any(side.size not in (1, size) for side in sides):
+        raise ValueError(
+            f"bounds do not fit {size} variables: give a tuple (lower, upper) of numbers or "
+            "arrays, or a pair for each variable"
+        )
+    xp = namespace(sides)
+    sides = [xp.where(xp.abs(s) >= _INFINITY, xp.copysign(np.inf, s), s) for s in sides]
+    return [xp.broadcast_to(side, size) for side in sides]
+
+
+def _open(pair: Any) -> tuple:
+    """A lower and an upper bound, with infinities for None."""
+    return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
 
 
 def _block(matrix: Any, side: Any, suffix: str) -> tuple[sparse.csr_array | None, np.ndarray]:

@@ -4,15 +4,16 @@ The stated rows are never edited. What is learned of them is written beside them
 the reduced system is drawn from the two.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from jbarons._barriers.sparse.projection import Pattern
-from jbarons._setup.cost import sparse_pattern
+from jbarons._setup.cost import Analysis, sparse_pattern
 from jbarons._setup.host import EmptySetError, Precision
-from jbarons._setup.hull import TOLERANCE, affine_hull
+from jbarons._setup.hull import TOLERANCE, Hull, affine_hull
 from jbarons._setup.scaling import row_factors, times_rows
 from jbarons._setup.system import LinearSystem
 
@@ -30,6 +31,8 @@ class Findings(NamedTuple):
         singles: The rows of one entry that serve as their variable's bound.
         tight: The rows and bounds that hold with equality all over the set.
         fixing: Each fixed variable's value, as a combination of the sides.
+        rooms: For each time that inequalities were found to be tight: the combinations of the
+            sides that show it, by being 0, and the numbers of those inequalities.
     """
 
     matrix: sparse.csr_array
@@ -40,13 +43,14 @@ class Findings(NamedTuple):
     tight: np.ndarray
     fixing: sparse.csr_array
     counts: tuple[int, int, int]
+    rooms: tuple[tuple[sparse.csr_array, np.ndarray], ...] = ()
 
 
 class Source(NamedTuple):
-    """Which stated rows a block holds, and the power of two that each was multiplied by."""
+    """Which stated rows a block holds, and what each was multiplied by."""
 
-    rows: np.ndarray
-    factors: np.ndarray
+    rows: Any
+    factors: Any
 
 
 class Reduced(NamedTuple):
@@ -56,20 +60,26 @@ class Reduced(NamedTuple):
         unit: A typical size for each variable; 0 for a fixed one.
         independent: Which equalities to keep so that they imply the others.
         pattern: The analysis of A_ub over A_eq, if sparse algebra is the cheapest for them.
+        ties: Finds, for each other equality, the combination of stated rows that shows it to be
+            implied; or None if that is too much work.
     """
 
     system: LinearSystem
     unit: np.ndarray
     independent: np.ndarray
-    pattern: Pattern | None
+    pattern: Analysis
     findings: Findings
     inequalities: Source
     equalities: Source
+    ties: Callable[[], sparse.csr_array | None]
 
 
-def first_findings(system: LinearSystem) -> Findings:
-    """What can be read off the system. Raises EmptySetError where its bounds cross."""
-    singles, (lower, upper) = _single_rows_as_bounds(system)
+def first_findings(system: LinearSystem, merge: bool = False) -> Findings:
+    """What can be read off the system. Raises EmptySetError where its bounds cross.
+
+    A row of one entry becomes a bound where there is none, or with `merge` where there is.
+    """
+    singles, (lower, upper) = _single_rows_as_bounds(system, merge)
     fixed = np.isclose(lower, upper, rtol=1e-15, atol=0)
     hopeless = (lower == np.inf) | (upper == -np.inf) | (~fixed & (lower > upper))
     if hopeless.any() or np.any(system.b_ub == -np.inf):
@@ -80,7 +90,9 @@ def first_findings(system: LinearSystem) -> Findings:
     side, none = np.append(system.b_ub, system.b_eq), sparse.csr_array((len(lower), len(tight) + 1))
     counts = len(system.b_ub), len(system.b_eq), len(lower)
     findings = Findings(matrix, side, lower, upper, singles, tight, none, counts)
-    return tighten(findings, len(side) + np.flatnonzero(np.tile(fixed, 2)))
+    ends = len(side) + np.flatnonzero(fixed) + [[0], [len(lower)]]
+    rooms = _rest(findings, ends[1]) - _rest(findings, ends[0])
+    return _noted(tighten(findings, ends.ravel()), findings, rooms)
 
 
 def tighten(findings: Findings, sides: np.ndarray) -> Findings:
@@ -90,8 +102,19 @@ def tighten(findings: Findings, sides: np.ndarray) -> Findings:
     tight[sides] = True
     columns, first = np.unique(bounds % size, return_index=True)
     values = np.append(findings.lower, findings.upper)[bounds[first]]
-    fixing = _picking(count + bounds[first], len(tight) + 1)
+    fixing = picking(count + bounds[first], len(tight) + 1)
     return _fix(findings._replace(tight=tight), columns, values, fixing)
+
+
+def tighten_by(findings: Findings, sides: np.ndarray, proofs: sparse.csr_array) -> Findings:
+    """As `tighten`. Each of the `proofs` combines rows and bounds so that no variable is left."""
+    used = np.unique(proofs.indices)
+    return _noted(tighten(findings, sides), findings, proofs[:, used] @ _rest(findings, used))
+
+
+def _noted(findings: Findings, before: Findings, rooms: sparse.csr_array) -> Findings:
+    new = np.flatnonzero(findings.tight & ~before.tight)
+    return findings._replace(rooms=(*findings.rooms, (rooms, new))) if len(new) else findings
 
 
 def presolve(findings: Findings, unit: np.ndarray, precision: Precision) -> Reduced:
@@ -104,7 +127,6 @@ def presolve(findings: Findings, unit: np.ndarray, precision: Precision) -> Redu
         varying = abs(matrix) @ free_unit > 0
         _check_constant(findings, ~varying, share)
         varying[findings.singles] = False
-        varying &= side < np.inf
         A_ub, b_ub, inequalities = _scaled(findings, varying & ~equal, free_unit)
         A_eq, b_eq, equalities = _scaled(findings, varying & equal, free_unit)
         system = LinearSystem(A_ub, b_ub, A_eq, b_eq, lower, upper)
@@ -115,36 +137,47 @@ def presolve(findings: Findings, unit: np.ndarray, precision: Precision) -> Redu
         side[equalities.rows] = hull.target / equalities.factors
         system, findings = system._replace(b_eq=hull.target), findings._replace(side=side)
         if not len(hull.settled):
+            ties = functools.partial(_ties, hull, equalities, len(findings.tight) + 1)
             sources = inequalities, equalities
-            return Reduced(system, free_unit, hull.independent, pattern, findings, *sources)
+            return Reduced(system, free_unit, hull.independent, pattern, findings, *sources, ties)
         inside = np.clip(hull.values, lower[hull.settled], upper[hull.settled])
         if np.any(np.abs(inside - hull.values) > share * (unit[hull.settled] + abs(hull.values))):
             raise EmptySetError
         if hull.weights is None:  # They count as constants, which `replace` cannot move.
             ones = np.full(len(inside), len(findings.tight))
-            fixing = times_rows(inside, _picking(ones, len(findings.tight) + 1))
+            fixing = times_rows(inside, picking(ones, len(findings.tight) + 1))
         else:
             fixing = hull.weights @ times_rows(equalities.factors, _rest(findings, equalities.rows))
         findings = _fix(findings, hull.settled, inside, fixing)
 
 
-def side_numbers(reduced: Reduced) -> np.ndarray:
-    """Which side each row of `bounds_as_rows(reduced.system)` comes from."""
-    bounds = np.isfinite(reduced.system[4:]) & (reduced.unit > 0)
-    return np.append(reduced.inequalities.rows, len(reduced.findings.side) + np.flatnonzero(bounds))
+def inequality_sources(reduced: Reduced) -> Source:
+    """Where the rows of `bounds_as_rows(reduced.system)` come from."""
+    (rows, factors), first = reduced.inequalities, len(reduced.findings.side)
+    bounds = np.flatnonzero(np.isfinite(reduced.system[4:]) & (reduced.unit > 0))
+    signs = np.where(bounds < len(reduced.unit), -1, 1)
+    return Source(np.append(rows, first + bounds), np.append(factors, signs))
 
 
-def _single_rows_as_bounds(system: LinearSystem) -> tuple[np.ndarray, np.ndarray]:
-    """The rows of one entry whose variable has no bound on that side yet, and the new bounds."""
+def _ties(hull: Hull, source: Source, width: int) -> sparse.csr_array | None:
+    if (ties := hull.ties()) is None:
+        return None
+    ties = sparse.csr_array(ties @ times_rows(source.factors, picking(source.rows, width)))
+    return times_rows(1 / source.factors[~hull.independent], ties)
+
+
+def _single_rows_as_bounds(system: LinearSystem, merge: bool) -> tuple[np.ndarray, np.ndarray]:
+    """At most one row of one entry for each bound, and the new bounds."""
     matrix, sides = system.A_ub, np.stack([system.lower, system.upper])
     rows = np.flatnonzero((np.diff(matrix.indptr) == 1) & np.isfinite(system.b_ub))
     entries = matrix.data[matrix.indptr[rows]]
     slots = (entries > 0) * sides.shape[1] + matrix.indices[matrix.indptr[rows]]
     slots, first = np.unique(slots, return_index=True)
-    vacant = sides.ravel()[slots] == np.where(entries[first] > 0, np.inf, -np.inf)
-    slots, first = slots[vacant], first[vacant]
-    sides.ravel()[slots] = system.b_ub[rows[first]] / entries[first]
-    return rows[first], sides
+    taken = merge | np.isinf(sides.ravel()[slots])
+    slots, rows, entries = slots[taken], rows[first[taken]], entries[first[taken]]
+    tighter = system.b_ub[rows] < entries * sides.ravel()[slots]
+    sides.ravel()[slots[tighter]] = (system.b_ub[rows] / entries)[tighter]
+    return rows, sides
 
 
 def _fix_forced(findings: Findings, precision: float) -> Findings:
@@ -172,26 +205,30 @@ def _fix_forced(findings: Findings, precision: float) -> Findings:
         fixing = times_rows(signs[own] / rows.data[entries], _rest(findings, numbers[own]))
         findings = _fix(findings, columns[entries], best[entries], fixing)
         bounds = count + columns[held] + size * (rows.data[held] < 0)
-        findings = tighten(findings, np.append(numbers[owner[held]], bounds))
+        own = np.unique(owner[held])
+        tightened = tighten(findings, np.append(numbers[own], bounds))
+        rooms = times_rows(signs[own], _rest(tightened, numbers[own]))
+        findings = _noted(tightened, findings, rooms)
     return findings
 
 
 def _fix(findings: Findings, columns: np.ndarray, values: np.ndarray, fixing: Any) -> Findings:
     lower, upper = findings.lower.copy(), findings.upper.copy()
     lower[columns] = upper[columns] = values
-    fixing = sparse.csr_array(findings.fixing + _picking(columns, len(lower)).T @ fixing)
+    fixing = sparse.csr_array(findings.fixing + picking(columns, len(lower)).T @ fixing)
     return findings._replace(lower=lower, upper=upper, fixing=fixing)
 
 
-def _picking(columns: np.ndarray, width: int) -> sparse.csr_array:
+def picking(columns: np.ndarray, width: int) -> sparse.csr_array:
     """These rows of the identity."""
     count = len(columns)
     return sparse.csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
 
 
-def _rest(findings: Findings, rows: np.ndarray) -> sparse.csr_array:
-    """What the fixed variables leave of these rows' sides, as combinations of all the sides."""
-    return _picking(rows, findings.fixing.shape[1]) - findings.matrix[rows] @ findings.fixing
+def _rest(findings: Findings, sides: np.ndarray) -> sparse.csr_array:
+    """What the fixed variables leave of these rows or free bounds, as combinations of the sides."""
+    chosen = picking(sides, findings.fixing.shape[1])
+    return chosen - chosen[:, : len(findings.side)] @ findings.matrix @ findings.fixing
 
 
 def _check_constant(findings: Findings, rows: np.ndarray, share: float) -> None:

@@ -34,8 +34,8 @@ def typical_sizes(system: LinearSystem) -> np.ndarray:
     return np.minimum(np.exp(columns[:-1]), np.where(known[:-1], width, np.inf))
 
 
-def implied_ranges(system: LinearSystem) -> np.ndarray:
-    """A bound on each variable's range: no term of an equality ranges over more than the rest."""
+def capped_sizes(system: LinearSystem, unit: np.ndarray) -> np.ndarray:
+    """No size over its variable's range: a term of an equality ranges no further than the rest."""
     entries = abs(system.A_eq).tocoo()
     ranges = system.upper - np.where(system.lower < system.upper, system.lower, -np.inf)
     ranges = np.where(system.lower < system.upper, np.minimum(ranges, _NO_RANGE), 0)
@@ -50,7 +50,7 @@ def implied_ranges(system: LinearSystem) -> np.ndarray:
         np.minimum.at(ranges, entries.col, others / entries.data)
         if np.all(ranges >= before / 2):
             break
-    return ranges
+    return np.where(ranges > 0, np.minimum(unit, ranges), unit)
 
 
 def matrix_sizes(matrix: sparse.csr_array) -> np.ndarray:

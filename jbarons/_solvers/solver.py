@@ -103,6 +103,10 @@ class Solver:
         """The set's barrier, on flat vectors."""
         raise NotImplementedError
 
+    def find_center(self) -> Data:
+        """`center`, unless sides that moved have left that behind."""
+        return self.center
+
     def resolves(self, segments: Segments) -> bool:
         """Whether parameters of these dtypes can hold the centre. The set is not traced."""
         return True

@@ -54,7 +54,8 @@ _MESSAGES = {
     Status.UNKNOWN_FORMAT: "The state has another release's format, and the round was skipped. "
     "Open an older one with jbarons.migrate; for a newer one, install a newer release of jbarons.",
     Status.EMPTY_SET: "The set was empty, had no interior or held NaN, so its parameters and their "
-    "state were kept as they were. The run goes on once the set is sound: loosen its limits.",
+    "state were kept as they were. The run goes on once the set is sound: loosen its limits. "
+    "replace also counts as unsound if it gives room where the set was built with none.",
     Status.STALLED: "The wrapped optimizer's line search found no step, though the gradient is not "
     "small. Check value_fn against the gradient, or use an optimizer with a learning rate.",
 }

@@ -5,18 +5,20 @@ sparse product in float64. Each function takes a row for each point.
 """
 
 import numpy as np
+from scipy import sparse
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.linear import Bounds
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.form import Sparse
 from jbarons._barriers.sparse.rows import Constraints, SparseRows
+from jbarons._barriers.sparse.tall import Tall
 
 
 def applies(barrier: Barrier) -> bool:
-    """Whether the set is a polytope in the sparse form."""
+    """Whether the set is a polytope in a sparse form."""
     linear = all(isinstance(term, Bounds | SparseRows) for term in barrier.terms)
-    return linear and isinstance(barrier.form, Sparse)
+    return linear and isinstance(barrier.form, Sparse | Tall)
 
 
 def violation(barrier: Barrier, points: np.ndarray) -> np.ndarray:
@@ -37,17 +39,21 @@ def residual(barrier: Barrier, points: np.ndarray) -> np.ndarray:
 
 def relative_residual(barrier: Barrier, points: np.ndarray) -> np.ndarray:
     """As `residual`, with each error as a share of its own terms at `Barrier.size`."""
-    assert isinstance(barrier.form, Sparse)
     size, misses = np.abs(points), _misses(barrier, points)
     size += np.minimum(np.asarray(barrier.resolution), size.max(axis=1, keepdims=True))
-    terms = np.hstack([_magnitude(barrier.form.equalities, size), size])
+    terms = np.hstack([_magnitude(_equalities(barrier), size), size])
     return np.where(misses == 0, 0, misses / terms).max(axis=1)
 
 
+def _equalities(barrier: Barrier) -> Constraints:
+    if isinstance(barrier.form, Sparse):
+        return barrier.form.equalities
+    return Constraints.of(sparse.csr_array((0, barrier.center.size)), np.zeros(0))
+
+
 def _misses(barrier: Barrier, points: np.ndarray) -> np.ndarray:
-    assert isinstance(barrier.form, Sparse)
     moves = np.where(np.asarray(barrier.scale) > 0, 0, points - np.asarray(barrier.center))
-    return np.abs(np.hstack([_excess(barrier.form.equalities, points), moves]))
+    return np.abs(np.hstack([_excess(_equalities(barrier), points), moves]))
 
 
 def _magnitude(constraints: Constraints, sizes: np.ndarray) -> np.ndarray:

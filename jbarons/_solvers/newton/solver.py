@@ -23,6 +23,7 @@ from jbarons._solvers.status import Status, status_if
 # The least is as good as a projection. A softer barrier keeps the point further from the facets,
 # where a landmark lasts longer, so the softness grows with the cost of a refresh.
 _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
+_BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
 
 
 class Method(NamedTuple):
@@ -97,25 +98,37 @@ class Newton(Solver):
         return jnp.hstack([x[:0], *(t.slack(x) if t.linear else t.slack(x).max() for t in terms)])
 
     def prices(self, state: NewtonState, x: jax.Array, slope: Data, weight: Data) -> Prices:
-        """The multipliers of a Newton step from x. A fixed coordinate's price is its bounds'."""
-        barrier, landmark, zeros = self.whole, state.landmark, jnp.zeros_like(x)
-        pairs = list(zip(barrier.terms, state.iterates, strict=True))
+        """The multipliers that balance the slope at the least cost in the barrier's metric at x.
 
-        def force(direction: Data) -> jax.Array:
-            return sum((term.force(x, own, weight, direction) for term, own in pairs), slope)
+        This is Dikin's estimate. It leaves out the barrier's own pull, so a limit that does not
+        bind gets a price of the order of weight². A fixed coordinate's price is its bounds'.
+        """
+        barrier, zeros, none = self.whole, jnp.zeros_like(x), jnp.zeros_like(x, shape=())
+        iterates = tuple(
+            term.marked(x, own._replace(excess=jnp.zeros_like(own.excess)), epsilon(x) * state.size)
+            for term, own in zip(barrier.terms, state.iterates, strict=True)
+        )
+        pairs = list(zip(barrier.terms, iterates, strict=True))
+        widths = jnp.where(self.scale > 0, self.scale + jnp.abs(x), 0)
+        landmark = barrier.factor(x, iterates, reciprocal(widths), state.landmark)
 
-        direction = -barrier.unwhiten(landmark, barrier.whiten(landmark, force(None)))
+        def balance(left: jax.Array, _: None) -> tuple[jax.Array, list]:
+            way = -barrier.unwhiten(landmark, barrier.whiten(landmark, left))
+            parts = [t.multipliers(own, none, t.change(x, own, none, way)) for t, own in pairs]
+            return sum((t.force(x, own, none, way) for t, own in pairs), left), parts
+
+        left, passes = jax.lax.scan(balance, slope, length=_BALANCINGS)
         found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros]}
-        for term, own in pairs:
-            duals = term.multipliers(own, weight, term.change(x, own, weight, direction))
-            for name, own in term.priced(x, duals if duals is None else duals.clip(0)).items():
+        for term, parts in zip(barrier.terms, passes, strict=True):
+            duals: Data = parts if parts is None else parts.sum(axis=0).clip(0)
+            for name, own in term.priced(x, duals).items():
                 found[name].append(own)
 
         def restored(side: jax.Array, fixed: jax.Array) -> jax.Array:
-            return barrier.form.moved(side).restore(jnp.where(self.scale > 0, x, fixed), landmark)
+            return barrier.form.moved(side).restore(jnp.where(self.scale > 0, x, fixed))
 
         side = jnp.asarray(barrier.form.side, x.dtype)
-        eqlin, fixed = jax.vjp(restored, side, x)[1](force(direction))
+        eqlin, fixed = jax.vjp(restored, side, x)[1](left)
         lower, upper = sum(found["lower"], fixed.clip(0)), sum(found["upper"], fixed.clip(max=0))
         return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper)
 
