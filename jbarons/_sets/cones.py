@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from jbarons._barriers.affine import Affine
 from jbarons._barriers.log_det import LogDet
@@ -107,8 +108,11 @@ def _preimage(term: Affine, kind: str, guess: np.ndarray | None = None) -> Domai
     lengths = np.linalg.norm(term.matrix, axis=0)
     size = 1.0 if guess is not None else float(np.linalg.norm(term.offset)) or 1.0
     unit = np.where(lengths > 0, size, 1) / np.where(lengths > 0, lengths, 1)
+    sides = np.zeros(0) if term.side is None else term.side  # A radius is held by an empty row.
+    rows, radii = sparse.csr_array((len(sides), len(unit))), range(len(sides))
+    system = unconstrained(len(unit))._replace(A_ub=rows, b_ub=sides)
     try:
-        return assemble(unconstrained(len(unit)), [term], unit.shape, kind, guess=guess, unit=unit)
+        return assemble(system, [term], unit.shape, kind, radii=radii, guess=guess, unit=unit)
     except EmptySetError:
         raise EmptySetError(
             f"The set is empty, or has no interior: loosen the {kind.replace('_', ' ')}"
