@@ -6,31 +6,94 @@ point has: under 1 where a box is now cut into several blocks.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Point
-from jbarons._numerics.arrays import dot, ratio, reciprocal
+from jbarons._numerics.arrays import dot, ratio, reciprocal, select
 from jbarons._numerics.sums import Sum
 from jbarons._optimizers.matching import path_keys
 from jbarons._paper.algorithm1 import Algorithm1State
-from jbarons._rules import leader
+from jbarons._rules import forgetting, leader
 from jbarons._rules.follower import Forces, Scales
+from jbarons._rules.history import FADE, History
 from jbarons._rules.rule import Memory
 from jbarons._solvers.solver import Solver
 
 Read = Callable[[str], Any]
 
 
+class _Old(NamedTuple):
+    """A `barons` of an old format. D was √squares/distance, and all but `regret` is in `unit`s."""
+
+    unit: jax.Array
+    history: History
+    total: jax.Array
+    linear: jax.Array
+    squares: jax.Array
+    weight: jax.Array
+    floor: jax.Array
+    distance: jax.Array
+    regret: jax.Array
+
+
 def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
-    if version == 1:
-        return leader.resume(solver, x, read)
-    blank = leader.Leader(True).init(solver, {})
-    learner = jax.tree.map_with_path(lambda at, _: read(_dotted(at)), blank.learner)
-    sums = blank.coordinates._make(read(f"coordinates.{n}") for n in blank.coordinates._fields)
-    return Memory(sums, learner._replace(regret=read("share") * learner.regret))
+    """The point and the steps' length stay. The predictors start from the mean gradient."""
+    blank, old = (
+        leader.Leader(True).init(solver, {}),
+        (_first if version == 1 else _second)(solver, x, read),
+    )
+    rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.rounds, 1)
+    # Σg² now fades faster. It starts at the level that it will keep, and r falls to match.
+    level = (2 / (1 + FADE)) ** 0.5
+    root, (sums, learner) = level * rescale * jnp.sqrt(old.squares), blank
+    # In a box μ now differs by coordinate, and q must keep its ratio to it.
+    linear = rescale * old.linear * (ratio(root, jnp.mean(root)) if solver.separable else 1)
+    sums = sums._replace(linear=linear, root=root, total=old.unit * old.total)
+    scales = learner.scales._replace(
+        weight=rescale * old.weight,
+        floor=rescale * old.floor,
+        root=jnp.mean(root),
+        travel=jnp.sum(root) * level * old.distance,
+        distance=level * old.distance,
+        span=t,
+    )
+    means, variance, odds = learner.predictors
+    means += forgetting.sketch(rescale * old.total / t)
+    predictors = forgetting.Predictors(means, variance + jnp.sum(root**2) / t / variance.size, odds)
+    learner = leader.Learner(old.history, predictors, scales, read("share") * old.regret)
+    return select(old.history.rounds > 0, Memory(sums, learner), blank)
+
+
+def _second(solver: Solver, x: jax.Array, read: Read) -> _Old:
+    past = History(*(read(f"history.{name}") for name in ("peak", "span", "top_rate")))
+    sums = (read(f"coordinates.{name}") for name in ("total", "linear", "squares"))
+    numbers = map(read, ("scales.weight", "scales.floor", "distance", "regret"))
+    return _Old(read("history.unit"), past, *sums, *numbers)
+
+
+def _first(solver: Solver, x: jax.Array, read: Read) -> _Old:
+    """Format 1 had η = 1/μ, and a quadratic term in units of the set's scale. It kept no q."""
+    unit, rounds, rate = (read(f"history.{name}") for name in ("unit", "rounds", "top_rate"))
+    t, total, last = jnp.maximum(rounds, 1), read("history.total.value"), read("history.last")
+    size = jnp.maximum(jnp.max(jnp.abs(last)), jnp.max(jnp.abs(total)) / t)
+    size = jnp.where(size > 0, size, 1 / jnp.max(solver.scale))
+    past = History(size * unit, jnp.where(rounds > 0, t, 0), rate)
+
+    facets, ceiling = solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size), read("ceiling")
+    eta = rate * jnp.sqrt(ratio(facets, read("history.squares.value")))
+    weight = reciprocal(jnp.where(ceiling > 0, jnp.minimum(eta, ceiling), eta))
+    barrier = solver.barrier()
+    push = barrier.tangent(barrier.evaluate(x.ravel(), jnp.asarray(barrier.weights)).gradient)
+    squares = t * jnp.mean(last**2) + total**2 / t
+    stiffness = read("curvature.weight") + weight  # μ now fades, and D must take its place.
+    distance = ratio(jnp.mean(squares**0.5 * solver.scale**2), rate * stiffness)
+    regret = unit * read("regret.value") + read("anchor.toll")
+    regret = jnp.where(read("history.plain"), regret, jnp.inf)
+    linear = -weight * push.reshape(x.shape)
+    return _Old(unit, past, total, linear, squares, weight, weight, distance, regret)
 
 
 def _constrain(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:

@@ -14,15 +14,16 @@ def barons(
     domain: Any,
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
-    forgetting: optax.ScalarOrSchedule = 0.0,
+    forgetting: optax.ScalarOrSchedule | None = None,
     radius: jax.typing.ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """An optimizer whose parameters are always strictly inside `domain`.
 
     It needs no tuning, and the set's width does not decide its step. Away from the boundary it
     is AdaGrad, with a length that it learns from its own path. Near the boundary, and on linear
-    losses, it follows the leader with the domain's barrier as the regulariser. A gradient over
-    three times the recent peak is scaled down. It starts from the parameters that it is given.
+    losses, it follows the leader with the domain's barrier as the regulariser. It forgets when the
+    stream changes. A lone wild gradient is scaled down, and one that recurs is taken whole. It
+    starts from the parameters that it is given.
 
     It takes gradients, and comes last in an `optax.chain`. To keep another optimizer such as
     Adam, wrap that with `constrain`: do not chain it before this one.
@@ -33,8 +34,8 @@ def barons(
             under its path. None in a set's place leaves those parameters free.
         learning_rate: A number or a schedule that scales the self-tuning step. On curved
             losses the tuning makes up for a constant factor in time, but not for a decay.
-        forgetting: The share of the past that is dropped on each round. To track an optimum that
-            moves every n rounds, use about 10/n.
+        forgetting: The share of the past that is dropped on each round. By default it is chosen as
+            the run goes, and `diagnostics` shows it. 0.0 never forgets.
         radius: A rough distance from the start to the solution, which sets the first steps.
             No set needs it. It saves the rounds spent on finding a distance far from 1.
 
@@ -55,7 +56,7 @@ def learner(
     domain: Any,
     learning_rate: optax.ScalarOrSchedule = 1.0,
     *,
-    forgetting: optax.ScalarOrSchedule = 0.0,
+    forgetting: optax.ScalarOrSchedule | None = 0.0,
     radius: jax.typing.ArrayLike | None = None,
     eta: optax.ScalarOrSchedule | None = None,
     fresh: bool = False,

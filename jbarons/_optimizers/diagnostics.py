@@ -18,11 +18,14 @@ class Diagnostics(NamedTuple):
         regret_bound: For convex losses, at least the regret against any point of the set, over
             the rounds not skipped. It is inf where it cannot be vouched for.
         status: The last round's `Status`, as an integer.
+        forgetting: The share of the past that `barons` dropped in the last round. With several
+            domains or rows it is the largest.
+        clipped: Rounds in which `barons` scaled a gradient down.
 
     Example:
         >>> state = jbarons.barons(jbarons.ball(2)).init(jnp.zeros(2))
-        >>> jbarons.diagnostics(state)._fields
-        ('rounds', 'refreshes', 'newton_steps', 'skipped', 'regret_bound', 'status')
+        >>> jbarons.diagnostics(state)._fields[:4]
+        ('rounds', 'refreshes', 'newton_steps', 'skipped')
     """
 
     rounds: jax.Array
@@ -31,6 +34,8 @@ class Diagnostics(NamedTuple):
     skipped: jax.Array
     regret_bound: jax.Array
     status: jax.Array
+    forgetting: jax.Array = 0.0  # type: ignore[assignment]
+    clipped: jax.Array = 0  # type: ignore[assignment]
 
 
 def diagnostics(state: Any) -> Diagnostics:

@@ -46,7 +46,7 @@ def init(layout: Layout, solvers: list[Solver], hyper: Hyper) -> BaronsState:
     ]
     zero = jnp.zeros((), jnp.int32)
     bound = jnp.zeros((), np.result_type(np.float32, *(group.dtype for group in layout.groups)))
-    counts = Diagnostics(zero, zero, zero, zero, bound, zero)
+    counts = Diagnostics(zero, zero, zero, zero, bound, zero, bound, zero)
     fields = layout.pack(*([part[i] for part in parts] for i in range(3)))
     return BaronsState(zero + FORMAT, counts, trend.blank(), bound + jnp.inf, **fields)
 
@@ -135,6 +135,7 @@ def _count(
 
     bounds = [report.regret_bound.astype(old.regret_bound.dtype).sum() for report in reports]
     bound = functools.reduce(jnp.add, bounds) if bounds else jnp.inf
+    rates = [report.forgetting for report in reports] or [old.forgetting]
     return Diagnostics(
         rounds=add(old.rounds, jnp.ones_like(active)),
         refreshes=add(old.refreshes, most("refreshed")),
@@ -142,4 +143,6 @@ def _count(
         skipped=add(old.skipped, ~active),
         regret_bound=jnp.where(active, bound, old.regret_bound),
         status=status,
+        forgetting=jnp.where(active, _most(rates).astype(old.forgetting.dtype), old.forgetting),
+        clipped=add(old.clipped, most("clipped")),
     )

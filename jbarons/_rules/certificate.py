@@ -1,59 +1,57 @@
-"""The regret certificate.
+"""The regret certificate. It holds whatever the rule forgets, clips or weights.
 
 For convex losses the regret against u is at most Σ⟨gₜ, xₜ − u⟩. With G = Σgₜ and x the current
-point, that is Σ⟨gₜ, xₜ − x⟩, which is summed as the rounds go, plus ⟨G, x − u⟩. For a box the most
-that this can be is known. Elsewhere x nearly minimises μΦ + ⟨q, ·⟩, so ⟨q, x − u⟩ is at most about
-μν, and G − q is bounded by the set's diameter. So is whatever clipping kept out of G.
+point, that is Σ⟨gₜ, xₜ − x⟩, which is summed as the rounds go, plus ⟨G, x − u⟩. A closed form knows
+the most that this can be. Elsewhere x nearly minimises μΦ + ⟨q, ·⟩, so ⟨q, x − u⟩ is at most about
+μν, and what G differs from a multiple of q by is bounded through the set's diameter.
 """
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._numerics.arrays import epsilon
-from jbarons._rules.history import Entry, History
 from jbarons._rules.rule import Round
 from jbarons._solvers.solver import Outcome
 
 
 def terms(
     round: Round,
-    entry: Entry,
     outcome: Outcome,
     before: jax.Array,
     total: jax.Array,
     linear: jax.Array,
+    root: jax.Array,
 ) -> list[jax.Array]:
-    """Vectors whose sums `certify` takes. `before` and `total` are G without and with the round."""
-    solver, x = round.solver, outcome.x
+    """Vectors whose sums `certify` takes.
+
+    `before` and `total` are G without and with the round, and `linear` is the multiple of q.
+    `root` is √t.
+    """
+    solver, x, g = round.solver, outcome.x, round.gradient
     if not solver.bounded:
         return []
-    g = round.gradient * entry.per_unit
-    left_out = (1 - entry.kept) * jnp.abs(g) + entry.dropped * jnp.abs(before)
     played = jnp.where(g == 0, 0, g * (round.params - x))
-    rounding = 2 * epsilon(x) * jnp.abs(g * x)
-    growth = before * (round.x - x) + played + rounding + left_out * solver.diameter
-    exact, crude = solver.reach(total, x), jnp.abs(total) * solver.diameter
-    reach = jnp.abs(total - linear) * solver.diameter if exact is None else exact
-    return jax.lax.stop_gradient([growth, crude, reach] + [0 * reach] * (exact is not None))
+    growth = before * (round.x - x) + played + 2 * epsilon(x) * jnp.abs(g * x)
+    crude = jnp.abs(total) * solver.diameter
+    rounding = epsilon(x) * root * crude  # G's errors are a random walk.
+    if (exact := solver.reach(total, x)) is not None:
+        return jax.lax.stop_gradient([growth, exact + rounding])
+    rest = jnp.abs(total - linear) * solver.diameter
+    return jax.lax.stop_gradient([growth, crude + rounding, rest + rounding])
 
 
 def certify(
-    regret: jax.Array,
-    sums: list[jax.Array],
-    history: History,
-    entry: Entry,
-    outcome: Outcome,
-    weight: jax.Array,
+    regret: jax.Array, sums: list[jax.Array], outcome: Outcome, weight: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The running sum and the bound. Both stay inf once G has been weighted or the set changed."""
+    """The running sum and the bound, with `weight` the same multiple of μ.
+
+    Both stay inf once the solver has seen the set change, or a sum has overflowed.
+    """
     if not sums:
         return regret, jnp.full_like(regret, jnp.inf)
-    growth, crude, reach, *exact = sums
-    if not exact:
-        reach = jnp.fmin(crude, weight * outcome.gap + reach)
-    # G's own rounding errors add up like a random walk.
-    reach += epsilon(reach) * jnp.sqrt(history.span) * crude
-    weighted = ((entry.pace > 0) & (entry.pace < 1)) | (entry.memory < 1)
-    regret += history.unit * growth
-    regret = jnp.where(weighted | outcome.changed | ~jnp.isfinite(regret), jnp.inf, regret)
-    return jax.lax.stop_gradient((regret, regret + history.unit * reach))
+    growth, reach, *rest = sums
+    if rest:
+        reach = jnp.fmin(reach, weight * outcome.gap + rest[0])
+    regret += growth
+    regret = jnp.where(outcome.changed | ~jnp.isfinite(regret + reach), jnp.inf, regret)
+    return jax.lax.stop_gradient((regret, jnp.where(regret < jnp.inf, regret + reach, jnp.inf)))

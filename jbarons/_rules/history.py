@@ -1,4 +1,9 @@
-"""How `barons` takes a gradient in: its unit, its weight, and how much of a wild one counts."""
+"""How `barons` takes a gradient in: its unit, its weight, and how much of a wild one counts.
+
+A gradient is clipped to a few times the peak. Each clip raises the peak by a constant factor, and
+the peak falls only like 1/t. So T bounded gradients are clipped O(log T) times: a lone outlier is
+stopped, and a spike that recurs is soon taken whole.
+"""
 
 from typing import NamedTuple
 
@@ -10,10 +15,9 @@ from jbarons._numerics.reductions import together
 from jbarons._numerics.sums import power_of_two
 from jbarons._rules.rule import Round
 
+FADE = 2.5  # Round s weighs (s/t)^this in the running sums, so that they outlive a bad start.
+_WILD = 3.0  # Times the peak. Gaussian noise all but never reaches it.
 _MAX_RATE = 1e6  # Beyond it the first step alone reaches what float32 can resolve.
-_WILD = 3.0  # A gradient is scaled down to this many times the peak, which then rises to it.
-_WILD_FIRST = 8.0  # The first gradient has only the second to be judged by, so it gets more room.
-_PEAK_FADE = 3.0
 _CANCELLED = 16  # In epsilons of what the equalities took from an entry: the rest is rounding.
 
 
@@ -21,16 +25,19 @@ class History(NamedTuple):
     """What is known of the gradients' sizes.
 
     Attributes:
-        unit: A power of two near the largest entry so far. The rule's sums are divided by it.
         peak: The largest recent entry.
-        span: t, in which a round counts by its weight, and not at all if its gradient is 0.
+        rounds: t, in which a round counts by its `pace`.
         top_rate: The largest learning rate so far.
     """
 
-    unit: jax.Array
     peak: jax.Array
-    span: jax.Array
+    rounds: jax.Array
     top_rate: jax.Array
+
+    @property
+    def unit(self) -> jax.Array:
+        """The rule's sums are divided by this, so that no scale of gradients overflows them."""
+        return power_of_two(jax.lax.stop_gradient(self.peak))
 
 
 class Entry(NamedTuple):
@@ -38,65 +45,73 @@ class Entry(NamedTuple):
 
     Attributes:
         pace: The round's weight: the learning rate over its top, or 0 if there is nothing to learn.
-        size: The gradient's largest entry after clipping, in the unit.
-        kept: The share of the gradient that clipping left.
-        per_unit: One over the unit.
+        first: Whether no round has counted before.
+        rounds: t, but at least 1.
+        fade: This round's factor on a sum that fades by t.
+        unit: The history's.
+        size: The peak in that unit.
+        own_unit: A power of two near the gradient's largest entry.
+        per_own_unit: One over that.
+        kept: The factor that clips a gradient in its own unit, and brings it to the history's.
         rescale: The factor that brings the old sums to the new unit.
-        dropped: What that factor took off a wild first gradient, over what it left.
-        memory: The share of the past that is not forgotten.
-        slow: About the square of a small top rate, and 1 to 2 for any other. Unlike a minimum, it
-            has a derivative at the default rate.
     """
 
     pace: jax.Array
+    first: jax.Array
+    clipped: jax.Array
+    rounds: jax.Array
+    fade: jax.Array
+    unit: jax.Array
     size: jax.Array
+    own_unit: jax.Array
+    per_own_unit: jax.Array
     kept: jax.Array
-    per_unit: jax.Array
     rescale: jax.Array
-    dropped: jax.Array
-    memory: jax.Array
-    slow: jax.Array
 
 
-def empty(zero: jax.Array) -> History:
-    """The history before the first round."""
-    return History(power_of_two(zero), zero, zero, zero)
-
-
-def fade(power: float | jax.Array, history: History, pace: jax.Array) -> jax.Array:
-    """The factor on a sum that leaves round s, at round t, the weight (s/t)^power."""
-    return 1 - pace * power / (history.span + power)
+def fade(power: float | jax.Array, span: jax.Array, pace: jax.Array) -> jax.Array:
+    """The factor on a sum that leaves round s, once `span` is t, the weight (s/t)^power."""
+    return 1 - pace * power / (span + power)
 
 
 def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     """Notes a gradient's size. A round with no gradient or no rate changes nothing."""
     size, rate = round.size, jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
-    counts, known = (size > 0) & (rate > 0), (old.span > 0) & clip
+    counts, known = (size > 0) & (rate > 0), (old.rounds > 0) & clip
     top_rate = jnp.where(counts, jnp.maximum(old.top_rate, rate), old.top_rate)
     pace = jnp.where(counts, jnp.where(rate < top_rate, ratio(rate, top_rate), 1), 0)
-    memory = jnp.where(counts, 1 - round.hyper["forgetting"], 1)
-    rounds = memory * old.span + pace
 
-    second = counts & known & (old.span <= 1)
-    peak = jnp.where(second, jnp.minimum(old.peak, _WILD_FIRST * size), old.peak)
-    wild_first = peak < old.peak
-    taken = jnp.where(counts, jnp.where(known, jnp.minimum(size, _WILD * peak), size), 0)
-    unit = power_of_two(jax.lax.stop_gradient(jnp.maximum(peak, taken)))
-    unit = jnp.where(wild_first, unit, jnp.maximum(unit, old.unit))
+    # The first gradient has only the second to be judged by, and is clipped in hindsight.
+    wild_first = counts & known & (old.rounds <= 1) & (old.peak > _WILD**2 * size)
+    peak = jnp.where(wild_first, _WILD**2 * size, old.peak)
     past = jnp.where(wild_first, peak * ratio(old.unit, old.peak), old.unit)
-    dropped = jnp.where(wild_first, ratio(old.peak - peak, peak), 0)
-    kept = jnp.where(taken < size, ratio(taken, size), 1)
-    history = History(unit, peak, rounds, top_rate)
-    slow = 2 * top_rate**2 / (1 + top_rate**2)
-    entry = Entry(pace, taken / unit, kept, 1 / unit, past / unit, dropped, memory, slow)
-    history, entry, taken = together((history, entry, taken))
-    peak = jnp.maximum(fade(_PEAK_FADE, history, entry.pace) * history.peak, taken)
-    return history._replace(peak=peak), entry
+    clipped = counts & known & (size > _WILD * peak)
+    taken = jnp.where(clipped, _WILD * peak, jnp.where(counts, size, 0))
+    peak = jnp.maximum(fade(1, old.rounds, pace) * peak, jnp.minimum(size, _WILD * taken))
+
+    new, own = History(peak, old.rounds + pace, top_rate), power_of_two(jax.lax.stop_gradient(size))
+    unit, t = new.unit, jnp.maximum(new.rounds, 1)
+    entry = Entry(
+        pace=pace,
+        first=old.rounds == 0,
+        clipped=clipped | wild_first,
+        rounds=t,
+        fade=fade(FADE, t, pace),
+        unit=unit,
+        size=peak / unit,
+        own_unit=own,
+        per_own_unit=1 / own,
+        kept=ratio(taken / unit, size / own),
+        rescale=past / unit,
+    )
+    return together((new, entry))
 
 
-def gradient(round: Round, entry: Entry) -> jax.Array:
-    """The gradient, clipped, in the unit, and without its part across the equalities."""
-    whole = entry.kept * round.gradient * entry.per_unit
+def split(round: Round, entry: Entry) -> tuple[jax.Array, jax.Array | None]:
+    """The gradient in its own unit: its parts along the set and, but in a box, across it."""
+    whole = round.gradient * entry.per_own_unit
+    if round.solver.separable:
+        return whole, None
     along = round.solver.tangent(round.state, whole)
     noise = _CANCELLED * epsilon(whole) * jnp.abs(whole - along)
-    return jnp.where(jnp.abs(along) < noise, 0, along)
+    return jnp.where(jnp.abs(along) < noise, 0, along), whole - along

@@ -65,6 +65,8 @@ class Report(NamedTuple):
     refreshed: jax.Array
     regret_bound: jax.Array
     status: jax.Array
+    forgetting: jax.Array
+    clipped: jax.Array
 
 
 class Rule(Protocol):
@@ -87,7 +89,8 @@ class Rule(Protocol):
 def report(outcome: Outcome, regret_bound: jax.Array | None = None) -> Report:
     """The solver's own figures, and a bound on the regret if there is one."""
     bound = jnp.full_like(outcome.miss, jnp.inf) if regret_bound is None else regret_bound
-    return Report(outcome.steps, outcome.refreshed, bound, outcome.status)
+    zero, no = jnp.zeros_like(outcome.miss), jnp.zeros_like(outcome.refreshed)
+    return Report(outcome.steps, outcome.refreshed, bound, outcome.status, zero, no)
 
 
 def headroom(outcome: Outcome) -> jax.Array:

@@ -26,7 +26,7 @@ def fresh_hessian(
         >>> int(jbarons.diagnostics(state).refreshes)
         1
     """
-    return learner(domain, learning_rate, radius=radius, fresh=True)
+    return learner(domain, learning_rate, forgetting=None, radius=radius, fresh=True)
 
 
 def exact_ftrl(

@@ -37,7 +37,8 @@ def sharded_as(tree, like):
     def same(a, b):
         assert a.sharding.is_equivalent_to(b.sharding, a.ndim), (a.sharding, b.sharding)
 
-    jax.tree.map(same, tree, like)
+    kept = {name: a for name, a in tree.items() if not isinstance(a, optax.MaskedNode)}
+    jax.tree.map(same, kept, {name: like[name] for name in kept})
 
 
 def seeds(opt):

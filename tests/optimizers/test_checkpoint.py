@@ -71,7 +71,7 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
     chex.assert_trees_all_equal_shapes_and_dtypes(run, blank)
     for label, inner in run["state"].inner_states.items():
         old, new = stored["state"]["inner_states"][label]["inner_state"], inner.inner_state
-        assert_close(new.diagnostics, old["diagnostics"], atol=0)
+        assert_close(new.diagnostics, old["diagnostics"] | {"forgetting": 0, "clipped": 0}, atol=0)
         assert_close(
             jax.tree.leaves(new.point),
             [
@@ -85,7 +85,7 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
     old = stored["state"]["inner_states"]["barons"]["inner_state"]["blocks"]["0"]["learner"]
     new = run["state"].inner_states["barons"].inner_state
     np.testing.assert_array_equal(
-        new.coordinates.total["dense"] * new.blocks[0].learner.history.unit,
+        new.coordinates.total["dense"],
         old["history"]["total"]["value"] * old["history"]["unit"],
     )
 

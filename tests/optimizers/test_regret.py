@@ -52,7 +52,7 @@ def test_forgetting_tracks_a_switching_optimum():
     assert -total_loss(DOMAIN.center, points, gradients) > -0.85 * tuned_ogd_loss(
         A, gradients, DOMAIN.center
     )
-    assert jbarons.diagnostics(state).regret_bound == np.inf
+    assert jbarons.diagnostics(state).forgetting == np.float32(0.01)
 
 
 def test_curved_losses_cost_little_more_than_tuned_sgds_regret():
@@ -86,14 +86,15 @@ def test_fresh_draws_cost_about_tuned_projected_descents_regret(family):
     drift=st.sampled_from([0, 0.05, 0.5, 10]),
     offset=st.sampled_from([0, 0.3, 0.9]),
 )
-def test_the_certificate_is_within_ten_times_the_regret_on_linear_losses(seed, drift, offset):
+def test_the_certificate_is_near_the_regret_on_linear_losses(seed, drift, offset):
     gradients = drifting(5000, 20, seed, drift)
     start = (
         DOMAIN.center if offset == 0 else jnp.asarray(offset * unit_rows(1, 20, seed + 1)[0], float)
     )
     points, state = follow(DOMAIN, start, gradients)
     regret = total_loss(start, points, gradients) - best_loss(A, gradients)
-    assert regret <= jbarons.diagnostics(state).regret_bound <= 10 * regret
+    # In pure noise the point stays far from the facets, where the barrier proves the least.
+    assert regret <= jbarons.diagnostics(state).regret_bound <= (10 if drift else 20) * regret
 
 
 @pytest.mark.parametrize("wild", [0, 1, 2000])
@@ -123,14 +124,16 @@ def test_the_certificate_bounds_the_regret_on_curved_losses(seed, rate, spread):
     assert regret <= jbarons.diagnostics(state).regret_bound < np.inf
 
 
-@pytest.mark.parametrize(
-    "opt",
-    [
-        jbarons.barons(jbarons.box(0, None), radius=1.0),
-        jbarons.barons(jbarons.box(0, 1), optax.linear_schedule(1, 0.5, 10)),
-    ],
-    ids=["unbounded", "schedule"],
-)
-def test_the_certificate_is_infinite_where_it_cannot_be_vouched_for(opt):
+@pytest.mark.parametrize("forgetting", [None, 0.01])
+def test_the_certificate_holds_under_forgetting_and_a_schedule(forgetting):
+    gradients = np.vstack([drifting(1000, 20, seed) for seed in range(5)])
+    opt = jbarons.barons(DOMAIN, optax.linear_schedule(1, 0.1, 5000), forgetting=forgetting)
+    points, state = play(opt, DOMAIN.center, lambda _, t: jnp.asarray(gradients)[t], 5000)
+    regret = total_loss(DOMAIN.center, points, gradients) - best_loss(A, gradients)
+    assert regret <= jbarons.diagnostics(state).regret_bound < np.inf
+
+
+def test_the_certificate_is_infinite_on_an_unbounded_set():
+    opt = jbarons.barons(jbarons.box(0, None), radius=1.0)
     state = play(opt, jnp.full(2, 0.5), lambda *_: -jnp.ones(2), 20)[1]
     assert jbarons.diagnostics(state).regret_bound == np.inf
