@@ -45,7 +45,10 @@ class Transformer(nnx.Module):
     def __init__(self, layers: int, width: int, rngs: nnx.Rngs) -> None:
         self.letters, self.places = (nnx.Embed(n, width, rngs=rngs) for n in (LETTERS, CONTEXT))
         self.layers = nnx.Sequential(*(Layer(width, rngs) for _ in range(layers)))
-        self.last, self.head = nnx.LayerNorm(width, rngs=rngs), nnx.Linear(width, LETTERS, rngs=rngs)
+        self.last, self.head = (
+            nnx.LayerNorm(width, rngs=rngs),
+            nnx.Linear(width, LETTERS, rngs=rngs),
+        )
 
     def __call__(self, text: jax.Array) -> jax.Array:
         x = self.letters(text) + self.places(jnp.arange(text.shape[-1]))

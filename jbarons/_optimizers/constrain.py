@@ -62,9 +62,10 @@ def constrain(
             placement.run_like(feedback, params, state._replace(inner=()))
         )
         signals = line_search.with_force(grads, force)
-        inner, value = line_search.recall(state.inner, grads, force), None
+        inner = line_search.recall(state.inner, grads, force)
+        value = extra.get("value") if line_search.searches(inner) else None
         if callable(extra.get("value_fn")):
-            extra, value = extra | line_search.lagrangian(extra, force, params), extra.get("value")
+            extra = extra | line_search.lagrangian(extra, force, params)
         steps, inner = base.update(signals, inner, params, **extra)
         updates, new = own.update(steps, state, params, signals, value=value)
         inner = line_search.remember(inner, force)

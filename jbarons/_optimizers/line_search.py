@@ -38,6 +38,16 @@ def lagrangian(extra: dict, force: Any, params: Any) -> dict:
     return {"value_fn": value_fn} | grad
 
 
+def searches(inner: Any) -> bool:
+    """Whether this is the state of an optimizer with one of optax's line searches."""
+
+    def own(node: Any) -> bool:
+        kinds = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
+        return isinstance(node, kinds)
+
+    return any(map(own, jax.tree.leaves(inner, is_leaf=own)))
+
+
 def recall(inner: Any, grads: Any, force: Any) -> Any:
     """Adds this round's force to the gradient that L-BFGS remembers.
 

@@ -27,6 +27,7 @@ from jbarons._solvers.solver import Outcome, Solver
 
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
 _TRACKING = 0.2  # The most by which ρ and the usual step grow in a round: an outlier moves neither.
+_SURPRISE = 3.0  # Ten times the gain: noise alone seldom gets there.
 _MEMORY = 0.9  # The usual step's: Adam's weight for its momentum, which the force must outlast.
 _FAINT = 0.1  # A force that stops under this share of a usual step is not fed back.
 _PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
@@ -83,12 +84,11 @@ class Follower(NamedTuple):
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         solver, (forces, scales), step = round.solver, memory, round.gradient
-        sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.x)))
+        sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.params)))
         if solver.separable:
-            usual = _track(forces.penalty, sizes)
+            penalty = _track(forces.penalty, sizes)
             square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
-            memory = Memory(forces._replace(penalty=usual), ())
-            penalty = _capped(usual, sizes)
+            memory = Memory(forces._replace(penalty=penalty), ())
         else:
             sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
             scales, square = together(_rescale(solver, scales, sizes))
@@ -118,25 +118,20 @@ class Follower(NamedTuple):
 def _track(penalty: Any, sizes: Sizes) -> jax.Array:
     """ρ, a little nearer to the one whose force would be the gain's share of this signal.
 
-    A step that rounding would lose tells nothing, as when a line search has converged.
+    A step that rounding would lose tells nothing, as when a line search has converged. If the rate
+    has jumped, so that the force would change by far more than the gradient, ρ starts anew.
     """
-    wanted, found, known = _GAIN * sizes.signal, penalty * sizes.step, penalty > 0
-    top = jnp.where(known, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, wanted)
-    factor = ratio(top, jnp.where(known, wanted + found, sizes.step))
-    seen = found > epsilon(found) * (penalty * sizes.point + sizes.force)
-    seen = jnp.where(known, seen, sizes.step > 0) & (sizes.signal > 0)
-    return jnp.where(seen, jnp.where(known, penalty, 1) * factor, penalty)
-
-
-def _capped(penalty: jax.Array, sizes: Sizes) -> jax.Array:
-    """A ρ with which the force changes by no more than the gradient, even if the rate has jumped."""
-    most = sizes.signal + sizes.force
-    return jnp.where(penalty * sizes.step > most, ratio(most, sizes.step), penalty)
+    wanted, found, most = _GAIN * sizes.signal, penalty * sizes.step, sizes.signal + sizes.force
+    seen = (found > epsilon(found) * (penalty * sizes.point + sizes.force)) & (wanted > 0)
+    anew = ((penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (most > 0)
+    top = jnp.where(seen, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, 1)
+    bottom = jnp.where(anew, sizes.step, jnp.where(seen, wanted + found, 1))
+    return jnp.where(anew, 1, penalty) * ratio(jnp.where(anew, _GAIN * most, top), bottom)
 
 
 def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Array]:
     """The scales after a step, and μ/ρ."""
-    penalty, stride = _capped(_track(old.penalty, sizes), sizes), sizes.step
+    penalty, stride = _track(old.penalty, sizes), sizes.step
     usual = jnp.minimum(_MEMORY * old.stride + (1 - _MEMORY) * stride, (1 + _TRACKING) * old.stride)
     usual = jnp.where(old.stride > 0, usual, stride)
     usual = jnp.minimum(usual, jnp.max(solver.scale)) if solver.bounded else usual

@@ -16,7 +16,7 @@ import numpy as np
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import LowRank
 from jbarons._barriers.linear import Bounds
-from jbarons._numerics.arrays import Data, namespace, pytree, static, traced
+from jbarons._numerics.arrays import Data, namespace, pytree, ratio, static, traced
 from jbarons._sets.domain import Domain, is_tree
 from jbarons._setup import host
 from jbarons._setup.host import EmptySetError
@@ -24,7 +24,7 @@ from jbarons._solvers.closed_form import ClosedForm
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Prices, Solver
 
-_FAR = 0.39  # This power of the dtype's largest number is as good as infinite, and has a square.
+_FAR = 0.49  # This power of the dtype's largest number is as good as infinite, and has a square.
 
 
 def box(lower: Any, upper: Any) -> Domain:
@@ -194,21 +194,20 @@ class Box(ClosedForm):
         middle = jnp.where(two_sided, self.center, x)
         from_below = jnp.where(two_sided, potential.pull(middle) > 0, lower > -jnp.inf)
         inward = jnp.where(from_below, 1, -1).astype(x.dtype)
-        slack = jnp.minimum(jnp.where(from_below, x - lower, upper - x), far**2)
+        slack = jnp.minimum(jnp.where(from_below, x - lower, upper - x), far)
 
         def solve(site: jax.Array, far_slack: jax.Array) -> jax.Array:
-            """The m with (force + m/stride²)·(slack + m) = 1, for the parabola at `site`."""
+            """The m with (force + m/give)·(slack + m) = 1, for the parabola at `site`."""
             push = jnp.where(two_sided, 1 / jnp.where(two_sided, far_slack, 1), 0)
             force = inward * potential.tilt + push * (1 + push * inward * (x - site))
-            curvature = jnp.clip(potential.stiffness**2 + push**2, far**-2, far**2)
-            stride = jax.lax.rsqrt(curvature)
-            a = jnp.clip(force * stride, -far, far)
-            s = jnp.minimum(slack, far * stride) * (curvature * stride)
-            total = jnp.abs(a + s) + jnp.sqrt((a - s) ** 2 + 4)
+            curvature = jnp.clip(potential.stiffness**2 + push**2, far**-1.6, far**1.6)
+            give = ratio(jnp.ones_like(curvature), curvature)
+            free = jnp.clip(force * give, -far, far)
+            total = jnp.abs(free + slack) + jnp.sqrt((free - slack) ** 2 + 4 * give)
             # Of the two forms of the root, the one that does not cancel. XLA keeps the result of a
             # division, so with that last it computes all the rest in the same pass.
-            top = inward * stride * jnp.where(a + s > 0, 2 * (1 - a * s), total)
-            return jnp.where(lower < upper, top, 0) / jnp.where(a + s > 0, total, 2)
+            top = inward * jnp.where(free + slack > 0, 2 * (give - free * slack), total)
+            return jnp.where(lower < upper, top, 0) / jnp.where(free + slack > 0, total, 2)
 
         move = solve(middle, upper / 2 - lower / 2)
         for _ in range(refinements):
