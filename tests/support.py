@@ -1,5 +1,7 @@
 """Loops and problems that many tests share."""
 
+import os
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -28,6 +30,14 @@ def follow(domain, start, gradients, **options):
     """`barons` on a given sequence of gradients. Like problems share one compilation."""
     opt = jbarons.barons(domain, **options)
     return play(opt, start, lambda _, t: gradients[t], len(gradients))
+
+
+def optimised(fn):
+    """`fn` as users get it compiled, whatever flags conftest.py has set."""
+    options = {"xla_backend_optimization_level": 3}
+    if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
+        options["xla_cpu_use_fusion_emitters"] = True
+    return jax.jit(fn, compiler_options=options)
 
 
 def repeat(gradient, rounds, dtype=float):

@@ -1,8 +1,8 @@
 """Turns a state of format 1 or 2 into one of today's.
 
-Both had one entry of `blocks` for each domain, with flat vectors, or with the rows of all its leaves
-under `per_row`. Format 1 kept the point and the sums there too, and format 2 in trees like the
-parameters. Here they are cut to today's blocks, and each point is then resumed on its own.
+Both had one entry of `blocks` for each domain, with flat vectors, or with the rows of all its
+leaves under `per_row`. Format 1 kept the point and the sums there too, and format 2 in trees like
+the parameters. Here they are cut to today's blocks, and each point is then resumed on its own.
 """
 
 import functools
@@ -75,17 +75,17 @@ def _shared(old: Stored, template: BaronsState) -> BaronsState:
 
     def inner(path: Any, like: Any) -> Any:
         found = old.get(at := ("inner", *map(str, path_keys(path))))
-        if np.shape(found) != like.shape or found is None:
+        if found is None or np.shape(found) != like.shape:
             raise ValueError(f"It has no {'.'.join(at)} of shape {like.shape}")
         return found
 
     # Format 1 kept the miss in other units, so any parameters pass for one round.
     landed = np.isfinite(old["blocks", "0", "miss"]).reshape(*template.format.shape, -1).any(-1)
     return template._replace(
-        format=np.full(template.format.shape, FORMAT),
+        format=jnp.full(template.format.shape, FORMAT),
         diagnostics=field("diagnostics", jax.tree.map(lambda _: 0, template.diagnostics)),
         trend=field("trend", trend.blank()),
-        miss=np.where(
+        miss=jnp.where(
             landed | (old["diagnostics", "rounds"] > 0), np.finfo(np.float32).max / 4, np.inf
         ),
         inner=jax.tree.map_with_path(inner, template.inner),
@@ -98,7 +98,8 @@ def _source(
     """A domain's arrays by their dotted paths, laid out as format 1 had them."""
     above = "blocks", str(number), "learner"
     own = {".".join(path[3:]): np.asarray(a) for path, a in old.items() if path[:3] == above}
-    axis, like = cover.domain and cover.domain._axis, jax.tree.leaves_with_path(one.point)
+    axis: Any = cover.domain and cover.domain._axis
+    like = jax.tree.leaves_with_path(one.point)
 
     def flat(*tree: str) -> np.ndarray:
         arrays = []
@@ -129,7 +130,7 @@ def _source(
 
 
 def _arrays(group: Group, sources: list[tuple[Cover, dict]], batch: int) -> dict[str, np.ndarray]:
-    """The old arrays with the group's leading axes. "share" is a block's share of its old domain."""
+    """The old arrays with the group's leading axes, and each block's "share" of its old domain."""
 
     def cut(block: Block) -> dict[str, np.ndarray]:
         cover, own = next(source for source in sources if block[0] in source[0].leaves)

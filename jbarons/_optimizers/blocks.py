@@ -83,7 +83,7 @@ class Group(NamedTuple):
         point = point if self.axes is None else tuple(point[axis] for axis in self.axes)
         whole = jnp.moveaxis(whole.reshape(self.batch + point), *self._moves()[::-1])
         stack = split(whole, [1] * len(self.blocks)) if several else [whole]
-        leaves = {}
+        leaves: dict[int, jax.Array] = {}
         for block, own in zip(self.blocks, stack, strict=True):
             parts = split(own.ravel(), [leaf.size for leaf in block]) if block[1:] else [own]
             leaves |= {a.number: b.reshape(a.shape) for a, b in zip(block, parts, strict=True)}
@@ -133,7 +133,7 @@ def group(
     for _, domain, leaves in covers:
         axes = None if domain is None else domain._axes
         if axes is not None:
-            blocks = [(leaf,) for leaf in leaves]
+            blocks: list[Block] = [(leaf,) for leaf in leaves]
         elif domain is None or not (domain.shape or choose):
             blocks = _split(leaves, join)
         else:

@@ -1,4 +1,4 @@
-"""How `constrain` shows the barrier's force to an optimizer, its line search and its secant pairs."""
+"""How `constrain` shows the barrier's force to an optimizer, a line search and L-BFGS."""
 
 import functools
 from collections.abc import Callable
@@ -73,7 +73,7 @@ def _remembered(fn: Callable, inner: Any, force: Any) -> Any:
         return isinstance(node, optax.ScaleByLBFGSState)
 
     def one(node: Any) -> Any:
-        like = jax.tree.structure(force, is_leaf=lambda leaf: leaf is None)
+        like: Any = jax.tree.structure(force, is_leaf=lambda leaf: leaf is None)
         fits = remembers(node) and jax.tree.structure(node.updates) == like
         return node._replace(updates=fn(node.updates)) if fits else node
 

@@ -38,7 +38,7 @@ class Played(NamedTuple):
 
 
 def inspect(arrays: Arrays) -> list[jax.Array]:
-    """The gradient's largest entry, or inf if it is unusable; and how far the parameters are off."""
+    """The gradient's largest entry, or inf if unusable; and how far the parameters are off."""
     size = jnp.abs(arrays.gradient)
     if arrays.signal is not None:  # Adam would never recover from a square that overflows.
         size = jnp.where(arrays.signal * arrays.signal < jnp.inf, size, jnp.inf)
@@ -62,8 +62,9 @@ def play(
     """Unless the round is `active`, the gradient is ignored and the point only comes inside."""
     params, old = arrays.params, Memory(arrays.coordinates, state.learner)
     x = jnp.where(started, arrays.point, jnp.where(jnp.isfinite(params), params, solver.center))
-    given = jax.tree.map(lambda a: jnp.where(active, a, 0), (arrays.gradient, arrays.signal, size))
-    round = Round(solver, state.solver, hyper, active, *given, x, params)
+    given = arrays.gradient, arrays.signal, size
+    gradient, signal, size = jax.tree.map(lambda a: jnp.where(active, a, 0), given)
+    round = Round(solver, state.solver, hyper, active, gradient, signal, size, x, params)
 
     memory, proposal, notes = rule.propose(round, old)
     solver_state, outcome = solver.solve(state.solver, *proposal, params, segments)

@@ -1,4 +1,4 @@
-"""Notices a run that goes nowhere: its updates are not gradients, or its line search has stalled."""
+"""Notices a run that goes nowhere: its updates are not gradients, or its line search stalls."""
 
 from typing import Any, NamedTuple
 

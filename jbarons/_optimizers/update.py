@@ -59,10 +59,11 @@ def update(
     """The updates' leaves and the new state."""
     kept, arrays = layout.unpack(state), []
     for group, (point, memory, _) in zip(layout.groups, kept, strict=True):
-        own = map(group.gather, (given.updates, given.signals, given.params))
-        arrays.append(round.Arrays(*own, point, memory.coordinates))
+        gradient, signal, params = map(group.gather, (given.updates, given.signals, given.params))
+        arrays.append(round.Arrays(gradient, signal, params, point, memory.coordinates))
     for group in layout.free:
-        arrays.append(round.Arrays(*map(group.gather, (given.updates, given.signals)), *[None] * 3))
+        gradient, signal = map(group.gather, (given.updates, given.signals))
+        arrays.append(round.Arrays(gradient, signal, None, None, None))
     pairs = zip(layout.groups + layout.free, arrays, strict=True)
     checks = [group.map(lambda _, own: round.inspect(own), None, own) for group, own in pairs]
     finite = _most([check[0] for check in checks]) < jnp.inf

@@ -68,8 +68,8 @@ def algorithm1(
     for _, part in domain_leaves(domain):
         if not (part and part.bounded) and radius is None:
             raise ValueError(
-                f"{part or 'A free leaf'} is unbounded: pass radius=, a rough distance to the solution, or add "
-                "constraints that bound the set"
+                f"{part or 'A free leaf'} is unbounded: pass radius=, a rough distance to the "
+                "solution, or add constraints that bound the set"
             )
     return transformation(
         domain,
@@ -86,10 +86,10 @@ def algorithm1(
 class Landing(Newton):
     """The rule takes its own Newton steps. This only lands the parameters on its point."""
 
-    def init(self) -> tuple:
+    def init(self) -> Any:
         return ()
 
-    def resume(self, x: jax.Array) -> tuple:
+    def resume(self, x: jax.Array) -> Any:
         return ()
 
     def solve(

@@ -100,7 +100,9 @@ class Box(ClosedForm):
                 f"The box is empty: entry {i} has lower bound {low} and upper bound {high}. "
                 "Swap or correct them"
             )
-        return cls(*sides, shape, all(traced(s) or bool(np.isfinite(s).all()) for s in sides))
+        return cls(
+            sides[0], sides[1], shape, all(traced(s) or bool(np.isfinite(s).all()) for s in sides)
+        )
 
     @property
     def dim(self) -> int:
@@ -167,12 +169,10 @@ class Box(ClosedForm):
             raise ValueError("A box has no rows: pass only bounds=(lower, upper)")
         if bounds is None:
             return self
-        if (
-            not isinstance(bounds, tuple) or len(bounds) != 2
-        ):  # A pair for each entry, as linprog's.
+        if not isinstance(bounds, tuple) or len(bounds) != 2:  # A pair for each entry.
             pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
             bounds = namespace(pairs).asarray(pairs).T.reshape(2, *self.shape)
-        new = Box.between(*bounds, self.shape)
+        new = Box.between(bounds[0], bounds[1], self.shape)
         if new.shape != self.shape:
             raise ValueError(f"The bounds have shape {new.shape}, and a point has {self.shape}")
         return new

@@ -14,7 +14,6 @@ from jbarons._barriers.barrier import ROUNDINGS, Barrier
 from jbarons._barriers.sparse import host
 from jbarons._numerics.arrays import cast, namespace, pytree, static
 from jbarons._setup.host import EXACT, Precision, double
-from jbarons._solvers.newton.solver import Newton
 from jbarons._solvers.solver import Solver
 
 
@@ -43,10 +42,6 @@ class Domain:
     _axis: int | tuple[int, ...] | None = static(default=None)
     _precision: Precision = EXACT
     _parts: Any = None  # For a box with trees as bounds, the tree of its boxes.
-
-    def __post_init__(self) -> None:
-        if isinstance(self._solver, Barrier):
-            object.__setattr__(self, "_solver", Newton(self._solver))
 
     @property
     def center(self) -> Any:

@@ -76,9 +76,9 @@ class ClosedForm(Solver):
     def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
         """The barrier of these flat terms, with this set's geometry."""
         center, xp = self._flat(self.center), namespace(self)
-        geometry = map(self._flat, (self.scale, resolution, self.diameter))
+        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
         weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
-        return Barrier(terms, form, center, *geometry, weights, nu, self.bounded)
+        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
 
     def _flat(self, numbers: Data) -> Data:
         xp = namespace(numbers)

@@ -15,9 +15,11 @@ import jbarons
 from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
 from jbarons._sets.linear import linear_part
-from tests.support import drifting, follow, repeat, total_loss, unit_rows, wide
+from tests import support
+from tests.support import drifting, repeat, total_loss, unit_rows, wide
 
 ROUNDS = 2000
+follow = support.optimised(support.follow)
 A, SIDE = unit_rows(14, 4), np.ones(14)
 Q = np.array([[3.0, 1, 0], [1, 2, 0.5], [0, 0.5, 1]])
 ROOT, MIDDLE = np.linalg.cholesky(Q).T, np.array([1.0, -2, 0.5])

@@ -116,7 +116,7 @@ def test_an_attack_on_each_image_gains_nearly_all_it_can(optimizer):
         rates += step * (np.linalg.norm(clipped(rates + step), axis=1) < 1.5)
     ends, state = jax.jit(jax.vmap(attack))(images, slopes)
     moves = wide(ends) - images
-    assert np.all(np.linalg.norm(moves, axis=1) < 1.5) and 0 < ends.min() and ends.max() < 1
+    assert np.all(np.linalg.norm(moves, axis=1) < 1.5) and ends.min() > 0 and ends.max() < 1
     shares = np.sum(moves * slopes, axis=1) / np.sum(clipped(rates) * slopes, axis=1)
     assert shares.min() > 0.97 and not jbarons.diagnostics(state).status.any()
 
