@@ -1,6 +1,7 @@
 """The Euclidean ball, alone or cut by a box. Given one multiplier, the coordinates are separate."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -190,9 +191,9 @@ class BallInBox(ClosedForm):
         """With its centre found. Raises EmptySetError."""
         blank = cls(ball, box, None)
         if traced(blank):
-            return cls(ball, box, _center(cast(blank, jnp.result_type(float))))
+            return cls(ball, box, _center(cast(blank, jnp.result_type(float)), 0))
         with host.double():
-            center = np.asarray(_center(cast(blank, np.float64)))
+            center = np.asarray(_center(cast(blank, np.float64), 5))
         if np.isnan(center).any():
             raise host.EmptySetError("The ball and the box leave no interior: loosen one of them")
         return cls(ball, box, center)
@@ -295,9 +296,9 @@ class BallInBox(ClosedForm):
         return bounds._replace(ineqlin=(-level * self.ball.size_of(x) / self.ball.unit)[None])
 
 
-@jax.jit
-def _center(blank: BallInBox) -> jax.Array:
-    """Φ's minimiser; NaN if the set is empty."""
-    start = blank._nearest()[0]
-    move = blank.move(Potential(0 * start, start, 0 * start), 5, 3 * _TRIES_IN_A_BOX)
+@functools.partial(jax.jit, static_argnums=1)
+def _center(blank: BallInBox, refinements: int) -> jax.Array:
+    """Φ's minimiser, or with no refinements a point near it; NaN if the set is empty."""
+    start, tries = blank._nearest()[0], _TRIES_IN_A_BOX * (1 + refinements // 2)
+    move = blank.move(Potential(0 * start, start, 0 * start), refinements, tries)
     return jnp.where(blank.empty(), jnp.nan, start + move)

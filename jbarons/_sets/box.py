@@ -209,10 +209,11 @@ class Box(ClosedForm):
             top = inward * jnp.where(free + slack > 0, 2 * (give - free * slack), total)
             return jnp.where(lower < upper, top, 0) / jnp.where(free + slack > 0, total, 2)
 
+        def refine(_: int, move: jax.Array) -> jax.Array:
+            return solve(x + move, jnp.where(from_below, upper - x - move, x + move - lower))
+
         move = solve(middle, upper / 2 - lower / 2)
-        for _ in range(refinements):
-            move = solve(x + move, jnp.where(from_below, upper - x - move, x + move - lower))
-        return move
+        return jax.lax.fori_loop(0, refinements, refine, move) if refinements else move
 
     def retreat(self, x: jax.Array, error: jax.Array) -> jax.Array:
         lower, upper = self.lower + error, self.upper - error
