@@ -23,14 +23,14 @@ class Timed(NamedTuple):
     compile_seconds: float
 
 
-def timed(fn: Callable, *args: Any) -> Timed:
-    """Compiles `fn`, and calls it up to seven times or for about five seconds."""
+def timed(fn: Callable, *args: Any, seconds: float = 5) -> Timed:
+    """Compiles `fn`, and calls it up to seven times or for about so many seconds."""
     args = jax.block_until_ready(jax.device_put(args))
     began = time.perf_counter()
     compiled = jax.jit(fn).lower(*args).compile()
     compile_seconds = time.perf_counter() - began
     times: list[float] = []
-    while len(times) < 7 and sum(times) < 5:
+    while len(times) < 7 and sum(times) < seconds:
         began = time.perf_counter()
         result = jax.block_until_ready(compiled(*args))
         times.append(time.perf_counter() - began)
@@ -52,9 +52,11 @@ def play(
     return losses, state
 
 
-def time_learner(make: Factory, domain: jbarons.Domain, gradients: np.ndarray) -> Timed:
+def time_learner(
+    make: Factory, domain: jbarons.Domain, gradients: np.ndarray, seconds: float = 5
+) -> Timed:
     """Times a learner that takes its domain as an argument of the compiled function."""
-    return timed(lambda own, g: play(make(own), own.center, g), domain, gradients)
+    return timed(lambda own, g: play(make(own), own.center, g), domain, gradients, seconds=seconds)
 
 
 def time_products(matrix: np.ndarray, gradients: np.ndarray) -> Timed:

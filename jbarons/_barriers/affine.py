@@ -27,10 +27,9 @@ class Affine(Term):
     offset: Data
 
     nu, side, primal_dual = _of_base("nu"), _of_base("side"), _of_base("primal_dual")
-    shortfall, rescale = _of_base("shortfall"), _of_base("rescale")
-    multipliers, reach = _of_base("multipliers"), _of_base("reach")
+    rescale, multipliers, reach = _of_base("rescale"), _of_base("multipliers"), _of_base("reach")
     value, slack, rounding = _at_image("value"), _at_image("slack"), _at_image("rounding")
-    priced, recall = _at_image("priced"), _at_image("recall")
+    priced, recall, mark = _at_image("priced"), _at_image("recall"), _at_image("mark")
 
     def image(self, x: jax.Array) -> jax.Array:
         return dot(self.matrix, x) + self.offset
@@ -56,8 +55,8 @@ class Affine(Term):
     def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
         return self.base.start(self.image(x), weights, self._error(error))
 
-    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
-        return self.base.marked(self.image(x), own, self._error(error))
+    def errors(self, error: jax.Array) -> jax.Array:
+        return self.base.errors(self._error(error))
 
     def curvature(self, x: jax.Array, own: Iterate) -> Root:
         return self._pulled_back(self.base.curvature(self.image(x), own))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.forms import Factor, Form, Site
+from jbarons._barriers.forms import Factor, Form, Misses, Site
 from jbarons._barriers.term import Iterate, Term
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, reciprocal, static
 from jbarons._numerics.reductions import largest
@@ -91,6 +91,7 @@ class Barrier:
         if lower is not None:
             fixed = self.scale == 0
             value = xp.where(lower <= upper, xp.clip(center, lower, upper), np.nan)
+            value = xp.where(lower == upper, lower, value)  # A tie would split the derivative.
             center, diameter = xp.where(fixed, value, center), xp.where(fixed, 0, upper - lower)
             lower, upper = xp.where(fixed, -np.inf, lower), xp.where(fixed, np.inf, upper)
         terms, rest = [], self.sides if sides is None else sides
@@ -131,14 +132,18 @@ class Barrier:
         """
         return jnp.abs(x) + jnp.minimum(self.resolution, largest(jnp.abs(x)) + stride + _TINY)
 
-    def relative_residual(self, x: jax.Array) -> jax.Array:
-        """The most by which x misses an equality, as a share of that equality's own terms."""
-        errors, terms = jnp.abs(self.form.residual(x)), self.form.magnitude(self.size(x))
-        return largest(jnp.where(errors == 0, 0, errors / terms)) if errors.size else 0 * x[0]
+    def misses(self, x: jax.Array) -> Misses:
+        """How far x is from each equality, and the size of that equality's own terms."""
+        return self.form.misses(x, self.size(x))
 
-    def drift(self, x: jax.Array) -> jax.Array:
+    def relative_residual(self, x: jax.Array, misses: Misses | None = None) -> jax.Array:
+        """The most by which x misses an equality, as a share of that equality's own terms."""
+        errors, terms = misses or self.misses(x)
+        return largest(jnp.where(errors == 0, 0, abs(errors) / terms)) if errors.size else 0 * x[0]
+
+    def drift(self, x: jax.Array, misses: Misses | None = None) -> jax.Array:
         """As `rounding`, for equalities: 0 if they hold well, and 1 where x may be outside."""
-        roundings = self.relative_residual(x) / epsilon(x)
+        roundings = self.relative_residual(x, misses) / epsilon(x)
         return jnp.maximum(roundings - _USUAL_ROUNDINGS, 0) / (ROUNDINGS - 2 * _USUAL_ROUNDINGS)
 
     def tangent(self, covector: jax.Array, landmark: Factor | None = None) -> jax.Array:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.term import Iterate, Root, Term
-from jbarons._compat import while_loop
+from jbarons._compat import vary_like, while_loop
 from jbarons._numerics.arrays import (
     Data,
     dot,
@@ -26,9 +26,11 @@ from jbarons._numerics.arrays import (
     static,
     transposed,
 )
-from jbarons._numerics.reductions import SAFE_RUN, pairwise_sum
+from jbarons._numerics.reductions import SAFE_RUN, largest, pairwise_sum
 
 Factor = tuple[Any, ...]
+# How far a point is from each equality, and the sum of the sizes of that equality's terms.
+Misses = tuple[jax.Array, jax.Array]
 
 
 class Site(NamedTuple):
@@ -79,10 +81,6 @@ class Form:
         """The factor at the set's centre, if the set-up has left one."""
         return None
 
-    def adopt(self, factor: Factor) -> Factor:
-        """What stands for another set's factor as the `previous` one."""
-        return factor
-
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         raise NotImplementedError
 
@@ -93,12 +91,11 @@ class Form:
         raise NotImplementedError
 
     def solve(
-        self, factor: Factor, covector: jax.Array, x: jax.Array, size: jax.Array
+        self, factor: Factor, covector: jax.Array, misses: Misses
     ) -> tuple[jax.Array, jax.Array]:
-        """The Newton direction −K·covector from x, and a vector as long as its local norm.
+        """The Newton direction −K·covector, and a vector as long as its local norm.
 
-        An inexact form's direction also leads back to the equalities, to the rounding of numbers
-        of this `size`.
+        An inexact form's direction also makes up for what the point `misses` the equalities by.
         """
         whitened = self.whiten(factor, covector)
         return -self.unwhiten(factor, whitened), whitened
@@ -113,6 +110,10 @@ class Form:
     def tangent(self, covector: jax.Array, factor: Factor | None = None) -> jax.Array:
         """The covector less a combination of the equalities, which is constant on the set."""
         return jax.vjp(lambda x: self.restore(x, factor), jnp.zeros_like(covector))[1](covector)[0]
+
+    def misses(self, x: jax.Array, size: jax.Array) -> Misses:
+        """Of x, whose entries count as having this size."""
+        return self.residual(x), self.magnitude(size)
 
     def residual(self, x: jax.Array) -> jax.Array:
         """How far x is from each equality."""
@@ -183,28 +184,29 @@ class Dense(WithEqualities):
     def central_factor(self) -> Factor:
         return (self.basis,)
 
-    def adopt(self, factor: Factor) -> Factor:
-        return (jnp.asarray(self.basis),)
-
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         # Near a facet the Hessian's condition number is far beyond float32. Seen through the
         # previous W it is small, so each factorisation corrects the one before.
-        def correct(carry: tuple) -> tuple:
-            basis, _, passes = carry
+        def through(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
             if self.equalities is not None:
                 basis -= dot(self.equalities.inverse.T, dot(self.equalities.matrix, basis))
-            gram = inner_products(transposed(basis) * site.stiffness) + sum(
-                term.curvature_gram(site.x, own, basis) for term, own in site.pairs
-            )
-            return *_whitening(gram, basis, basis, passes), passes + 1
+            grams = (term.curvature_gram(site.x, own, basis) for term, own in site.pairs)
+            return sum(grams, inner_products(transposed(basis) * site.stiffness)), basis
 
-        basis, zero = self.basis if previous is None else previous[0], jnp.zeros_like(site.x[0])
-        start: tuple = basis, False
-        linear = all(term.linear for term in site.terms)
-        if site.x.dtype == np.float64 and linear and basis.shape[1] == site.x.size:
-            # In float64 the Hessian itself nearly always serves, at under half the cost.
-            start = _whitening(_hessian(site), jnp.eye(site.x.size), basis, zero)
-        return (while_loop(lambda c: ~c[1] & (c[2] < 5), correct, (*start, zero), (self, site))[0],)
+        def itself(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return vary_like((_hessian(site), jnp.eye(len(basis))), basis)
+
+        # In float64 the Hessian itself nearly always serves, at under half the cost.
+        direct = site.x.dtype == np.float64 and self.basis.shape[1] == site.x.size
+        direct = direct and all(term.linear for term in site.terms)
+
+        def correct(carry: tuple) -> tuple:
+            basis, _, passes = carry
+            seen = jax.lax.cond(passes == 0, itself, through, basis) if direct else through(basis)
+            return *_whitening(*seen, basis, jnp.maximum(passes - direct, 0)), passes + 1
+
+        start = self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0])
+        return (while_loop(lambda c: ~c[1] & (c[2] < 5 + direct), correct, start, (self, site))[0],)
 
     def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
         return dot(covector, factor[0])
@@ -227,10 +229,10 @@ def _whitening(
     unit, size = jax.lax.rsqrt(jnp.diag(gram)), len(gram)
     shift = 8 * epsilon(gram) * size**0.5 * (1 + 30 * failures)
     shifted = gram * unit * unit[:, None] + shift * jnp.eye(size, dtype=gram.dtype)
-    lower = jnp.linalg.cholesky(shifted)
+    lower = jax.lax.linalg.cholesky(shifted, symmetrize_input=False)
     better = solve_triangular(lower, (basis * unit).T, lower=True).T
-    accurate = jnp.min(jnp.diag(lower)) ** 2 > jnp.minimum(1000 * shift, 0.1)
-    return jnp.where(jnp.all(jnp.isfinite(better)), better, fallback), accurate
+    least = -largest(-jnp.diag(lower))
+    return jnp.where(least > 0, better, fallback), least > jnp.minimum(1000 * shift, 0.1) ** 0.5
 
 
 def diagonal_widths(site: Site, roots: list[Root]) -> jax.Array:

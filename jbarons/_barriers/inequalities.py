@@ -28,10 +28,6 @@ class Inequalities(Term):
         """c(x). A term with hidden variables chooses them for values `near` these."""
         return self.slack(x)
 
-    def errors(self, error: jax.Array) -> jax.Array:
-        """As `margin`, for the values."""
-        return self.margin(error)
-
     def rates(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         """How fast c falls along the direction."""
         raise NotImplementedError
@@ -59,7 +55,7 @@ class Inequalities(Term):
     def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
         slack = values = self.values(x)
         if error is not None:
-            margin = self.errors(error)
+            margin = jax.lax.stop_gradient(self).errors(error)
             slack = jnp.where(values > margin, values, jnp.abs(values) + margin / epsilon(x) ** 0.5)
         side = jnp.asarray(self.side) if self._keeps_side else None
         return Iterate(slack, less(values, slack), 1 / slack, side=side)
@@ -74,16 +70,11 @@ class Inequalities(Term):
             return own._replace(excess=less(self.values(x, own.slack), own.slack), side=side)
         return own._replace(excess=own.excess + less(side, own.side), side=side)
 
-    def shortfall(self, own: Iterate) -> jax.Array:
-        # A side that turns infinite, or finite again, leaves an infinite excess.
-        short = jnp.where(own.excess < 0, own.margin - (own.slack + own.excess), 0)
-        return jnp.where(jnp.isfinite(own.excess), short, jnp.inf)
-
     def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
         return own._replace(dual=factor * own.dual)
 
-    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
-        return own._replace(mark=(steepness(own),), margin=self.errors(error))
+    def mark(self, x: jax.Array, own: Iterate) -> tuple:
+        return (steepness(own),)
 
     def curvature_gram(self, x: jax.Array, own: Iterate, basis: jax.Array) -> jax.Array:
         return self.curvature(x, own).gram(basis)
@@ -140,7 +131,7 @@ def steepness(own: Iterate) -> jax.Array:
 def target(own: Iterate) -> jax.Array:
     """The product z·s to aim at."""
     weights = 1 if own.weights is None else own.weights
-    return jnp.maximum(weights, _CLEARANCE * own.dual * own.margin)
+    return jnp.maximum(weights, jax.lax.stop_gradient(_CLEARANCE * own.dual * own.margin))
 
 
 def less(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -100,7 +100,7 @@ class LeeSidford(Inequalities):
     def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
         own = super().start(x, weights, error)
         if error is not None:
-            weights = self._weigh(own.slack, weights, _TOLERANCE)
+            weights = _lewis(self, own.slack, weights)
         return own._replace(dual=weights * own.dual, weights=jnp.asarray(weights))
 
     def curvature(self, x: jax.Array, own: Iterate) -> Root:
@@ -109,7 +109,7 @@ class LeeSidford(Inequalities):
 
     def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
         new, reading = super().advance(own, change, step)
-        weights = self._weigh(new.slack, own.weights, _TOLERANCE)
+        weights = _lewis(self, new.slack, own.weights)
         bend = -change / new.slack * (weights - own.weights) / step.share
         new = new._replace(dual=weights / new.slack, weights=weights)
         return new, reading._replace(bend=reading.bend + bend)
@@ -128,3 +128,16 @@ class LeeSidford(Inequalities):
         laplacian = identity - dot(q, q.T) ** 2
         bent = jnp.linalg.solve(identity - self.gamma * laplacian, dot(laplacian, columns))
         return columns + 2 * bent
+
+
+@jax.custom_jvp
+def _lewis(term: LeeSidford, slack: jax.Array, weights: jax.Array) -> jax.Array:
+    """The weights to steer by, with the derivative of the exact ones."""
+    return term._weigh(slack, weights, _TOLERANCE)
+
+
+@_lewis.defjvp
+def _lewis_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (term, slack, _), weights = primals, _lewis(*primals)
+    change = jnp.sqrt(weights) * tangents[1] / slack
+    return weights, jnp.sqrt(weights) * (change - term._bend(slack, weights, change))

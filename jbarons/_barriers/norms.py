@@ -68,9 +68,8 @@ class Ball(Inequalities):
         diagonal = jnp.broadcast_to(jnp.sqrt(2 * own.dual) / self.radius, x.shape)
         return Root(diagonal, self.combine(x, steepness(own))[None])
 
-    def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
-        mark = steepness(own), self.combine(x, 1), 2 * own.dual / self.radius / self.radius
-        return own._replace(mark=mark, margin=self.errors(error))
+    def mark(self, x: jax.Array, own: Iterate) -> tuple:
+        return steepness(own), self.combine(x, 1), 2 * own.dual / self.radius / self.radius
 
     def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
         return own.excess if direction is None else own.excess - dot(own.mark[1], direction)

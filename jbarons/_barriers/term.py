@@ -185,17 +185,22 @@ class Term:
         """The iterate with its excess in this round's set. Unless `exact`, x has not moved."""
         return own._replace(excess=x - own.slack)
 
-    def shortfall(self, own: Iterate) -> jax.Array:
-        """Positive if the excess may have put the point outside; inf if the iterate is useless."""
-        return jnp.abs(own.excess) + 0 * own.dual
-
     def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
         """The iterate for a potential that is `factor` times as strong."""
         return own
 
+    def errors(self, error: jax.Array) -> jax.Array:
+        """The iterate's `margin`."""
+        return self.margin(error)
+
     def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
         """The iterate with a landmark here, for points that are wrong by `error` an entry."""
-        return own._replace(mark=(own.slack, own.dual), margin=self.margin(error))
+        margin = jax.lax.stop_gradient(self).errors(error)
+        return own._replace(mark=self.mark(x, own), margin=margin)
+
+    def mark(self, x: jax.Array, own: Iterate) -> tuple:
+        """What later steps must know of a landmark here."""
+        return own.slack, own.dual
 
     def curvature(self, x: jax.Array, own: Iterate) -> Root:
         """The Hessian that a landmark takes."""

@@ -17,7 +17,7 @@ from jbarons._compat import vary_like
 T = TypeVar("T")
 
 SAFE_RUN = 128  # So many terms, added one by one, stay within what an equality may be missed by.
-_SHORT = 4096  # Longer vectors are better reduced in blocks, which is also more accurate.
+_SHORT = 2**15  # Longer vectors are better reduced in blocks, which is also more accurate.
 # A long vector is first folded this many times over, if one of these divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
 _FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
@@ -59,10 +59,10 @@ def together(tree: T) -> T:
     operation with many results, so each scalar is summed with a zero.
     """
     leaves, structure = jax.tree.flatten(tree)
-    scalars = [i for i, v in enumerate(leaves) if isinstance(v, jax.core.Tracer) and not v.ndim]
+    scalars = {id(v): v for v in leaves if isinstance(v, jax.core.Tracer) and not v.ndim}
     if len(scalars) > 1:
-        for i, value in zip(scalars, _together([leaves[i] for i in scalars]), strict=True):
-            leaves[i] = value
+        joined = dict(zip(scalars, _together([*scalars.values()]), strict=True))
+        leaves = [joined.get(id(leaf), leaf) for leaf in leaves]
     return jax.tree.unflatten(structure, leaves)
 
 

@@ -23,7 +23,7 @@ from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton import centering
 from jbarons._solvers.newton.derivative import constant
 from jbarons._solvers.newton.solver import Newton
-from jbarons._solvers.newton.step import Task
+from jbarons._solvers.newton.state import Task, start
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 from jbarons._solvers.status import Status, status_if
@@ -155,8 +155,8 @@ class Algorithm1(NamedTuple):
             return taken + 1, point, travel, cut | ~inside | (length < 1)
 
         steps = jnp.where(active, hyper["newton_steps"], 0).astype(jnp.int32)
-        start = (0 * steps, state.point, state.travel, overflow)
-        _, point, travel, cut = while_loop(lambda carry: carry[0] < steps, newton_step, start)
+        first = (0 * steps, state.point, state.travel, overflow)
+        _, point, travel, cut = while_loop(lambda carry: carry[0] < steps, newton_step, first)
 
         far = norm(travel) > hyper.get("landmark_radius", 1 / (41 * barrier.concordance))
         landmark, travel = lazy_cond(
@@ -187,7 +187,7 @@ class Algorithm1(NamedTuple):
         if "radius" in hyper:
             potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))
             task = Task(barrier, potential, jnp.asarray(100 * epsilon(x), x.dtype))
-            x = centering.center(centering.start(barrier, x, barrier.central_landmark()), task).safe
+            x = centering.center(start(barrier, x, barrier.central_landmark()), task).safe
         point = self._evaluate(barrier, x, Point(x, x, jnp.asarray(barrier.weights)))
         landmark, _ = self._refresh((barrier.central_landmark(), zeros), (barrier, point, ridge))
         travel = self._solve(barrier, landmark, zeros)[0]

@@ -13,7 +13,7 @@ from jbarons._compat import while_loop
 from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._programs.objective import Objective, joined
 from jbarons._solvers.newton import centering
-from jbarons._solvers.newton.step import Task
+from jbarons._solvers.newton.state import Task, start
 from jbarons._solvers.potential import Potential
 
 # Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
@@ -85,7 +85,7 @@ def minimize(
 
     def stage(path: Path) -> Path:
         whole, pulled = weighted(path.weight)
-        search = centering.start(whole, path.x, path.landmark)
+        search = start(whole, path.x, path.landmark)
         tolerance = jnp.where(path.polish < polish, _POLISHED, jnp.inf).astype(center.dtype)
         found = centering.center(search, Task(whole, pulled, tolerance))
         x, centered, rounding = found.safe, found.search.centered, found.search.rounding
@@ -106,8 +106,8 @@ def minimize(
         return (first > 0) & (path.failures < _MAX_FAILURES) & (path.polish >= 0)
 
     landmark = weighted(first)[0].central_landmark()
-    start = Path(first, center, landmark, center, jnp.int32(0), jnp.int32(polish))
-    return while_loop(unfinished, stage, start).best
+    path = Path(first, center, landmark, center, jnp.int32(0), jnp.int32(polish))
+    return while_loop(unfinished, stage, path).best
 
 
 def logarithmic(barrier: Barrier) -> Barrier:

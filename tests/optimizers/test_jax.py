@@ -14,7 +14,6 @@ import pytest
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._optimizers import update
-from jbarons._optimizers.barons import learner
 from tests.support import play, unit_rows
 
 A = unit_rows(12, 3)
@@ -60,20 +59,12 @@ def test_in_a_box_both_modes_match_finite_differences(make):
     np.testing.assert_allclose(found, [slopes, slopes], atol=1e-5 * np.abs(slopes).max())
 
 
-def test_with_newton_run_to_the_end_derivatives_match_finite_differences():
-    for make, name, mode in [
-        (lambda d, rate: learner(d, rate, fresh=True, tolerance=1e-11), "polytope", jax.grad),
-        (MAKERS["constrain"], "ball", jax.jacfwd),
-    ]:
-        (found,), slopes = derivatives(make, SETS[name], [mode])
-        np.testing.assert_allclose(found, slopes, atol=1e-4 * np.abs(slopes).max())
+def test_in_a_ball_they_match_too():
+    (found,), slopes = derivatives(MAKERS["constrain"], SETS["ball"], [jax.jacfwd])
+    np.testing.assert_allclose(found, slopes, atol=1e-4 * np.abs(slopes).max())
 
 
-def test_with_one_step_a_round_they_match_as_far_as_newton_has_converged():
-    (found,), slopes = derivatives(MAKERS["constrain"], SETS["polytope"], [jax.grad])
-    assert np.linalg.norm(found - slopes) < 0.05 * np.linalg.norm(slopes)
-
-
+@pytest.mark.slow
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
 def test_derivatives_stay_finite_from_outside_and_through_zero_gradients(make):
     def final(slope):
@@ -97,7 +88,7 @@ def test_what_has_no_derivative_raises():
         (jax.grad(lambda g: step(jbarons.barons(domain), g)), 1.0, "first derivative"),
     ]:
         with pytest.raises(NotImplementedError, match=words):
-            jax.eval_shape(jax.grad(fn), argument)
+            jax.eval_shape(jax.grad(fn, allow_int=True), argument)
 
 
 def test_without_jit_the_matrices_go_to_the_device_once(monkeypatch):

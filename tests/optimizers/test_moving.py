@@ -194,3 +194,11 @@ def test_a_capacity_of_zero_leaves_no_interior_and_a_tiny_one_does():
     np.testing.assert_array_equal(statuses, np.where(factors > 0, 0, Status.EMPTY_SET))
     assert max(judge("rows", factors[t], points[t]) for t in (201, -1)) < 0.03
     assert np.all(wide(points[300:400]) @ A.T < 1e-4) and np.all(points > 0)
+
+
+@pytest.mark.slow
+def test_narrow_parameters_land_inside_a_set_that_has_left_its_centre():
+    factors = np.linspace(1, 0.1, ROUNDS, dtype=np.float32)
+    points, statuses, _ = run("rows", factors, 0.1, "bfloat16")
+    assert not statuses.any() and np.all(wide(points) @ A.T < factors[:, None])
+    assert judge("rows", factors[-1], points[-1]) < 0.05

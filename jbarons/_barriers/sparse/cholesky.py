@@ -17,12 +17,14 @@ from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
 from jbarons._compat import vary_like, while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
+from jbarons._numerics.reductions import largest
 from jbarons._numerics.sums import power_of_two
 
 # The workspace starts with three constants. Updates that only pad a chunk go to the first.
 ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
 _ATTEMPTS = 5
 _SHIFT_GROWTH = 16.0
+_PLAIN_PIVOT = 1e-10  # With none smaller, plain float64 leaves a factor six digits.
 _LEAST_BLOCK = 160  # Narrower blocks of a triangle are not worth a kernel of their own.
 
 
@@ -74,29 +76,44 @@ def least_shift(like: Data) -> float:
 def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: Data) -> Inverse:
     """F for B·Bᵀ + diag(diagonal)² + shift·I. No row of [B, diag(diagonal)] is longer than 1.
 
-    An attempt that rounding spoils is repeated with a larger shift.
+    An attempt that rounding spoils is repeated with a larger shift. In float64 the first is in
+    plain arithmetic, which takes a quarter of the time.
     """
     low, top = schedule.low, schedule.top
     first = CONSTANTS + entries.size
     corner = first + low + schedule.fill
-    pivots = jnp.concatenate([first + jnp.arange(low), corner + (top + 1) * jnp.arange(top)])
     known = jnp.concatenate([jnp.array([0, 1, -1], entries.dtype), entries])
-    squares = extended.summable(extended.product(*[extended.halves(diagonal)] * 2))
+    inputs, wide = (schedule, entries, diagonal), entries.dtype == jnp.float64
+
+    def workspace(head: jax.Array, pivots: jax.Array) -> jax.Array:
+        parts = head, pivots[:low], jnp.zeros_like(head, shape=schedule.fill)
+        return vary_like(jnp.concatenate([*parts, jnp.diag(pivots[low:]).ravel()]), inputs)
+
+    def plainly(_: jax.Array) -> extended.Pair:
+        work = jax.lax.scan(_update_plainly, workspace(known, diagonal**2), schedule.updates)[0]
+        return work, jnp.zeros_like(work)
+
+    def precisely(boost: jax.Array) -> extended.Pair:
+        high, rest = extended.summable(extended.product(*[extended.halves(diagonal)] * 2))
+        work = workspace(known, high), workspace(jnp.zeros_like(known), rest + boost * shift)
+        return jax.lax.scan(_update, work, schedule.updates)[0]
 
     def attempt(carry: tuple) -> tuple:
         _, _, tries = carry
-        boost = _SHIFT_GROWTH**tries
-        high = scatter(jnp.pad(known, (0, corner + top * top - first)), pivots, squares[0])
-        rest = scatter(jnp.zeros_like(high), pivots, squares[1] + boost * shift)
-        work = jax.lax.scan(_update, vary_like((high, rest), inputs), schedule.updates)[0]
+        boost, plain = _SHIFT_GROWTH ** jnp.maximum(tries, 0), tries < 0
+        work = jax.lax.cond(plain, plainly, precisely, boost) if wide else precisely(boost)
         values = work[0][:corner] + work[1][:corner]
         own = values[first : first + low]
         multipliers = tuple(
             -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
         )
         high, rest = (part[corner:].reshape(top, top) for part in work)
-        dense = _invert_top(high, rest, boost)
-        sound = jnp.all(own > boost * shift / 2) & jnp.all(jnp.isfinite(dense))
+        dense = _invert_top(high, rest, boost, ~plain)
+        least = jnp.where(plain, _PLAIN_PIVOT, boost * shift / 2)
+        longest = jnp.where(plain, _PLAIN_PIVOT**-0.5, jnp.inf)
+        sound = (largest(jnp.append(-own, -1)) < -least) & (
+            largest(jnp.abs(dense).ravel()) < longest
+        )
         return Inverse(multipliers, jax.lax.rsqrt(own), dense), sound, tries + 1
 
     zero = jnp.zeros((), entries.dtype)
@@ -105,8 +122,13 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
         jnp.full(low, zero),
         jnp.full((top, top), zero),
     )
-    start, inputs = (blank, zero != 0, zero), (schedule, entries, diagonal)
+    start = blank, zero != 0, zero - wide
     return while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start, inputs)[0]
+
+
+def _update_plainly(work: jax.Array, chunk: jax.Array) -> tuple[jax.Array, None]:
+    a, b, pivot = (gather(work, index) for index in chunk[1:])
+    return scatter(work, chunk[0], -a * b / pivot), None
 
 
 def _update(work: extended.Pair, chunk: jax.Array) -> tuple[extended.Pair, None]:
@@ -115,7 +137,7 @@ def _update(work: extended.Pair, chunk: jax.Array) -> tuple[extended.Pair, None]
     return (scatter(high, chunk[0], -terms[0]), scatter(low, chunk[0], -terms[1])), None
 
 
-def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array) -> jax.Array:
+def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array, precise: Data) -> jax.Array:
     """The inverse of a Cholesky factor of the matrix whose lower triangle is high + low.
 
     Where a pivot is too small to trust, what the factor has missed is found in extended precision.
@@ -140,7 +162,7 @@ def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array) -> jax.Array:
 
     # A row's squared length is at most the inverse of the least eigenvalue, and seldom far less.
     doubtful = shift * jnp.max(dot(inverse**2, jnp.ones_like(unit))) > 1e-3
-    return jax.lax.cond(doubtful, correct, lambda: inverse) * unit
+    return jax.lax.cond(doubtful & precise, correct, lambda: inverse) * unit
 
 
 def _invert_triangle(lower: jax.Array) -> jax.Array:

@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._numerics.arrays import Data, epsilon
-from jbarons._numerics.sums import power_of_two
 
 Pair = tuple[Data, Data]
+
+_NARROW = 2.0**127  # What float32 holds. A larger number only loses the further digits.
 
 
 def halves(x: Data) -> Pair:
@@ -22,9 +23,9 @@ def halves(x: Data) -> Pair:
     if isinstance(x, np.ndarray):  # Veltkamp's split, which a compiler would simplify away.
         spread = x * (2.0 ** (info.nmant // 2 + 1) + 1)
         high: Data = spread - (spread - x)
-    elif info.bits == 64:  # A TPU has no reduce_precision for it.
-        unit = power_of_two(jnp.abs(x))
-        high = on_grid(x / unit, 2.0 ** -((info.nmant - 1) // 2))[0] * unit
+    elif info.bits == 64:  # A TPU has no reduce_precision for it, so float32's mantissa must do.
+        narrow = jnp.clip(x, -_NARROW, _NARROW).astype(jnp.float32)
+        high = jax.lax.reduce_precision(narrow, 8, 22).astype(x.dtype)
     else:
         high = jax.lax.reduce_precision(x, info.nexp, (info.nmant - 1) // 2)
     return high, x - high

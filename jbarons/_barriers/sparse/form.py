@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.forms import Factor, Form, Site, diagonal_widths
+from jbarons._barriers.forms import Factor, Form, Misses, Site, diagonal_widths
 from jbarons._barriers.inequalities import steepness
 from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.projection import Pattern, Projector
@@ -97,19 +97,19 @@ class Sparse(Form):
         return whitened
 
     def solve(
-        self, factor: Factor, covector: jax.Array, x: jax.Array, size: jax.Array
+        self, factor: Factor, covector: jax.Array, misses: Misses
     ) -> tuple[jax.Array, jax.Array]:
         (projector,), pattern = factor, self.pattern
-        wanted, allowed = 0, _ACCURACY * projector.slacks
+        wanted, allowed, eps = 0, _ACCURACY * projector.slacks, epsilon(covector)
         if self.inexact:
-            wanted = -self._scaled(projector, self.residual(x))
-            allowed += self._scaled(projector, epsilon(x) * self.magnitude(size))
+            wanted = -self._scaled(projector, misses[0])
+            allowed += self._scaled(projector, eps * misses[1])
 
         def refine(carry: tuple) -> tuple:
             whitened, left, _, passes = carry
             whitened -= pattern.solve(projector, left)[0]
             left = pattern.image(projector, whitened) - wanted
-            noise = jnp.where(projector.slacks > 0, 4 * epsilon(x) * largest(jnp.abs(whitened)), 0)
+            noise = jnp.where(projector.slacks > 0, 4 * eps * largest(jnp.abs(whitened)), 0)
             return whitened, left, largest(jnp.abs(left) - allowed - noise) > 0, passes + 1
 
         whitened = jnp.pad(-projector.widths * covector, (0, projector.slacks.size))
@@ -144,6 +144,10 @@ class Sparse(Form):
         own = self.pattern.position[-self.independent.size :]
         multipliers = gather(projector.row_scales * multipliers, own)
         return covector - self.equalities.combination(multipliers, covector)
+
+    def misses(self, x: jax.Array, size: jax.Array) -> Misses:
+        terms = self.magnitude(size)
+        return self.equalities.excess(x, terms), terms
 
     def residual(self, x: jax.Array) -> jax.Array:
         return self.equalities.excess(x)

@@ -38,18 +38,20 @@ class Pattern(NamedTuple):
     Attributes:
         rows: Each entry's row, in the order of elimination.
         position: Each row's place in that order.
+        order: The row at each place.
         dense: The columns that the schedule leaves out.
     """
 
     rows: Data
     columns: Data
     position: Data
+    order: Data
     dense: Data
     schedule: cholesky.Schedule
 
     def place(self, values: jax.Array) -> jax.Array:
         """Puts one number for each row in the order of elimination."""
-        return scatter(jnp.zeros_like(values), self.position, values)
+        return gather(values, self.order)
 
     def factor(
         self, entries: jax.Array, widths: jax.Array, slacks: jax.Array, shift: Data

@@ -79,17 +79,22 @@ class Constraints:
         side = jnp.where(jnp.isfinite(self.side), jnp.abs(self.side), 0)
         return self._sum(jnp.abs(self.entries) * gather(size, self.columns)) + side
 
-    def excess(self, x: jax.Array) -> jax.Array:
-        """A·x − b, with far less error than rounding x makes, however long a row is."""
+    def excess(self, x: jax.Array, total: Data = None) -> jax.Array:
+        """A·x − b, with far less error than rounding x makes, however long a row is.
+
+        `total` is at least the `magnitude` at x.
+        """
         narrow = x.dtype == jnp.float32
         high, low = extended.halves(jnp.asarray(self.entries))
         entries = high, low + self.entries_lost if narrow else low
         terms = extended.product(entries, extended.halves(gather(x, self.columns)))
-        total = jnp.maximum(self.magnitude(jnp.abs(x)), jnp.finfo(x.dtype).tiny / epsilon(x))
-        unit = power_of_two(3 * total)
+        total = self.magnitude(jnp.abs(x)) if total is None else total
+        unit = power_of_two(3 * jnp.maximum(total, jnp.finfo(x.dtype).tiny / epsilon(x)))
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
-        high, low = (self._sum(part) * unit for part in parts)
+        index = jnp.concatenate([self.rows, self.rows + unit.size])  # One scatter sums both parts.
+        sums = scatter(jnp.zeros_like(x, shape=2 * unit.size), index, jnp.concatenate(parts))
+        high, low = sums[: unit.size] * unit, sums[unit.size :] * unit
         lost = jnp.where(narrow & jnp.isfinite(self.side), self.side_lost, 0)
         return (high - self.side) + (low - lost)
 

@@ -33,7 +33,8 @@ def analyse(matrix: sparse.csr_array, free: np.ndarray) -> Pattern:
     order = eliminate(sparse.csc_array((np.ones(len(slots), bool), index), matrix.shape))
     placed = (CONSTANTS + slots, (order.position[index[0]], index[1]))
     schedule = _schedule(order, sparse.csc_array(placed, matrix.shape), CONSTANTS + matrix.nnz)
-    return Pattern(order.position[rows], columns, order.position, dense, schedule)
+    back = np.argsort(order.position).astype(np.int32)
+    return Pattern(order.position[rows], columns, order.position, back, dense, schedule)
 
 
 def _dense_columns(counts: np.ndarray, rows: int) -> np.ndarray:

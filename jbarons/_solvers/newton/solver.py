@@ -9,13 +9,10 @@ import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, static
-from jbarons._numerics.lanes import lazy_cond
-from jbarons._numerics.reductions import together
 from jbarons._solvers import landing
-from jbarons._solvers.landing import Landing, Segments
-from jbarons._solvers.newton import centering, derivative, round
-from jbarons._solvers.newton.round import Progress
-from jbarons._solvers.newton.step import NewtonState, Task, refresh
+from jbarons._solvers.landing import Segments
+from jbarons._solvers.newton import derivative, round
+from jbarons._solvers.newton.state import NewtonState, Task, refresh, start
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
@@ -73,13 +70,13 @@ class Newton(Solver):
 
     def init(self) -> NewtonState:
         """It holds nothing that costs anything to compute."""
-        shapes = jax.eval_shape(centering.start, self.whole, self.center, ()).state
+        shapes = jax.eval_shape(start, self.whole, self.center, ()).state
         blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
         return blank._replace(landmark=jax.lax.stop_gradient(self.whole).central_landmark())
 
     def resume(self, x: jax.Array) -> NewtonState:
         task = Task(self.whole, Potential(0 * x, x, reciprocal(self.scale)))
-        search = refresh(centering.start(self.whole, x, self.whole.central_landmark()), task)
+        search = refresh(start(self.whole, x, self.whole.central_landmark()), task)
         due = search.state._replace(extra_steps=search.state.extra_steps + jnp.inf)
         return select(search.inside, due, self.init())
 
@@ -137,40 +134,31 @@ class Newton(Solver):
     ) -> tuple[NewtonState, Outcome]:
         x, tolerance = potential.origin, self.method.tolerance
         potential = potential._replace(stiffness=jnp.broadcast_to(potential.stiffness, x.shape))
-        task = Task(self.whole, potential, tolerance and jnp.asarray(tolerance, x.dtype))
-        task, state, params = jax.lax.stop_gradient((task, state, params))
+        # Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not.
+        barrier = dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
+        task = Task(barrier, potential, tolerance and jnp.asarray(tolerance, x.dtype))
+        params = jax.lax.stop_gradient(params)
+        progress = round.play(state, task, moving, params, segments, self.method.fresh)
 
-        progress = round.begin(state, task, moving, self.method.fresh)
-        landed = _land(task, progress, params, segments)
-        needed = progress.restart | ~progress.search.centered | ~landed.inside
-        needed, first = together((needed.astype(jnp.int32), (progress, landed)))
-        rest = functools.partial(_complete, segments)
-        progress, landed = lazy_cond(
-            needed > 0, rest, first, (state._replace(landmark=()), task, moving, params)
-        )
-
-        search, entered, empty = progress.search, progress.entered, ~progress.search.inside
-        entry = Potential(jnp.zeros_like(x), x, search.state.stiffness)
-        solved = select(entered, entry, potential)
-        new = derivative.minimizer(self.whole, solved, search.x, search.state)
-        origin, centered = derivative.borrow(progress.origin, x), search.centered | entered
-        new = jnp.where((moving | entered) & ~empty, new, origin)
+        search, landed, origin, entered, refreshed = progress
+        empty, centered = ~search.inside, search.centered | entered
+        gap, rounding = jax.lax.stop_gradient((search.gap, search.rounding))
         status = jnp.maximum(
             status_if(moving & ~centered, Status.NOT_CENTERED),
             status_if(~landed.inside, Status.UNRESOLVED),
         )
         return search.state, Outcome(
-            x=new,
-            move=jnp.where(entered, 0, new - origin),
+            x=search.x,
+            move=jnp.where(entered, 0, search.x - origin),
             update=landed.update,
             miss=landed.miss,
-            gap=jnp.where(entered, jnp.inf, search.gap),
-            rounding=jnp.where(entered | empty, 0, search.rounding),
-            centered=centered | ~moving,
-            changed=progress.lost & (state.signature > 0) & ~empty,
+            gap=jnp.where(entered, jnp.inf, gap),
+            rounding=jnp.where(entered | empty, 0, rounding),
+            centered=centered | empty | ~moving,
+            changed=round.is_lost(state, barrier) & (state.signature > 0) & ~empty,
             entered=entered & ~empty,
             steps=search.steps,
-            refreshed=progress.refreshed,
+            refreshed=refreshed,
             status=jnp.where(empty, int(Status.EMPTY_SET), status),
         )
 
@@ -179,31 +167,3 @@ class Newton(Solver):
 @jax.numpy_rank_promotion("allow")
 def _center_rounding(barrier: Barrier, segments: Segments) -> jax.Array:
     return barrier.rounding(landing.rounded(barrier.center, segments))
-
-
-def _land(task: Task, progress: Progress, params: jax.Array, segments: Segments) -> Landing:
-    search = progress.search
-    return landing.land(task.barrier, params, search.x, search.state.size, segments)
-
-
-def _complete(segments: Segments, first: tuple, context: tuple) -> tuple[Progress, Landing]:
-    """All that is rare: centres the point, and searches for an update that lands inside."""
-    before, task, moving, params = context
-    progress = round.complete(first[0], before, task, moving)
-    landed, search = _land(task, progress, params, segments), progress.search
-
-    def nearer(landed: Landing, context: tuple) -> Landing:
-        barrier, params, x, landmark = context
-        return landing.search(landed, (barrier, params, x, _inner(barrier, x, landmark)), segments)
-
-    context = task.barrier, params, search.x, search.state.landmark
-    return progress, lazy_cond(search.inside & ~landed.inside, nearer, landed, context)
-
-
-def _inner(barrier: Barrier, x: jax.Array, landmark: Any) -> jax.Array:
-    """The centre, or if the set has moved off it, a point along the barrier's descent from x."""
-    gradient = sum(term.gradient(x, barrier.weights) for term in barrier.terms)
-    direction = -barrier.unwhiten(landmark, barrier.whiten(landmark, gradient))
-    length = jnp.minimum(barrier.longest_step(x, direction) / 2, 1 / epsilon(x))
-    held = jnp.maximum(barrier.rounding(barrier.center), barrier.drift(barrier.center)) < 1
-    return jnp.where(held, barrier.center, x + length * direction)

@@ -1,16 +1,16 @@
-"""One primal-dual Newton step with the landmark's Hessian, and the refresh of that Hessian."""
+"""One primal-dual Newton step with the landmark's Hessian, and its derivative."""
 
-from typing import NamedTuple
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.forms import Factor
-from jbarons._barriers.term import Iterate, Reading, Step
-from jbarons._numerics.arrays import Data, epsilon, reciprocal, select
-from jbarons._numerics.reductions import largest, reduce_all
-from jbarons._solvers.potential import Potential
+from jbarons._barriers.term import Reading, Step
+from jbarons._numerics.arrays import Data, epsilon, reciprocal
+from jbarons._numerics.reductions import largest, reduce_all, together
+from jbarons._solvers.newton.derivative import constant
+from jbarons._solvers.newton.state import Search, Task, recall
 
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _ENOUGH = 0.5  # On a large set, the share of a step that ends a round. The next one catches up.
@@ -24,147 +24,109 @@ _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 _MAX_GROWTH, _NOTABLE_ROUNDING = 1.1, 0.25
 
 
-class NewtonState(NamedTuple):
-    """What is kept from step to step and from round to round, apart from the point.
-
-    Attributes:
-        iterates: Each term's own variables.
-        size: Of the points that their margins hold for. Larger points scale the margins up.
-        stiffness: The potential's, as the landmark's Hessian holds it.
-        length: The step length that suits the landmark's Hessian; 1 when it is fresh.
-        extra_steps: Those beyond one a round since the last refresh, or inf if one is due.
-        side: The equalities', which the point meets.
-        signature: The set's, or 0 before the first round.
-    """
-
-    iterates: tuple[Iterate, ...]
-    landmark: Factor
-    size: jax.Array
-    stiffness: jax.Array
-    length: jax.Array
-    extra_steps: jax.Array
-    side: jax.Array
-    signature: jax.Array
-
-
-class Task(NamedTuple):
-    """What to minimise, and a decrement to reach beyond what it takes to be centred, if any."""
-
-    barrier: Barrier
-    potential: Potential
-    tolerance: jax.Array | None = None
-
-
-class Search(NamedTuple):
-    """A round's work so far.
-
-    Attributes:
-        gap: If the point is centred, at least ⟨potential.pull(x), x − u⟩ for every u in the set.
-        products: The mean product of a slack and its multiplier, which is 1 on the central path.
-        rounding: The largest share of a slack variable that rounding error could be.
-        inside: Whether x is surely inside.
-        centered: Whether it is also near the minimiser.
-        fresh: Whether the landmark is at this very point.
-    """
-
-    x: jax.Array
-    state: NewtonState
-    steps: jax.Array
-    gap: jax.Array
-    products: jax.Array
-    rounding: jax.Array
-    inside: jax.Array
-    centered: jax.Array
-    fresh: jax.Array
-
-    @classmethod
-    def at(cls, x: jax.Array, state: NewtonState, inside: jax.Array) -> "Search":
-        """One that has taken no step."""
-        no, zero = jnp.zeros((), bool), jnp.zeros_like(state.length)
-        return cls(x, state, jnp.zeros((), "int32"), zero + jnp.inf, zero + 1, zero, inside, no, no)
-
-
-def refresh(search: Search, task: Task) -> Search:
-    """Makes the current point the landmark."""
-    barrier, x, old, stiffness = task.barrier, search.x, search.state, task.potential.stiffness
-    size = barrier.size(x, 1 / stiffness)
-    pairs = zip(barrier.terms, old.iterates, strict=True)
-    state = old._replace(
-        iterates=tuple(term.marked(x, own, epsilon(x) * size) for term, own in pairs),
-        landmark=barrier.factor(x, old.iterates, stiffness, old.landmark),
-        size=size,
-        stiffness=stiffness,
-        # The calibrated length still applies where the factored matrix only bounds the Hessian.
-        length=old.length if barrier.weighted else jnp.ones_like(old.length),
-        extra_steps=jnp.zeros_like(old.extra_steps),
-    )
-    return search._replace(state=state, fresh=jnp.ones((), bool))
-
-
-def step(search: Search, task: Task, damped: bool, usable: Data = True) -> Search:
-    """Takes one step, or stays and shortens the next.
+def step(
+    search: Search, task: Task, damped: bool, moving: Data = True, usable: Data = True
+) -> tuple[Search, Search, jax.Array]:
+    """The search after one step, the search that stays and shortens the next, and which to keep.
 
     A damped step stops short of the boundary, which takes one more product with the rows. Slacks
-    are computed afresh either way, so that no error is carried from point to point.
+    are computed afresh either way, so that no error is carried from point to point. Unless
+    `moving`, the step only checks that the point is inside. One that is not `usable` is not kept.
     """
-    (barrier, potential, tolerance), state = task, search.state
-    x, length, size = search.x, state.length, state.size
-    pairs = list(zip(barrier.terms, state.iterates, strict=True))
+    (x, changed), verdict = _trial(damped, search, task, jnp.asarray(moving), jnp.asarray(usable))
+    (length, extra_steps, kept, steps, *seen), misses = jax.lax.stop_gradient(verdict)
+    state, no = search.state._replace(length=length, extra_steps=extra_steps), jnp.zeros((), bool)
+    pairs = zip(state.iterates, changed, strict=True)
+    iterates = tuple(own._replace(**new) for own, new in pairs)
+    moved = Search._make((x, state._replace(iterates=iterates, misses=misses), steps, *seen, no))
+    return moved, search._replace(state=state, steps=steps, centered=no), kept
 
-    force = sum((t.force(x, own, length, None) for t, own in pairs), length * potential.pull(x))
-    direction, whitened = barrier.form.solve(state.landmark, force, x, size)
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _trial(damped: bool, search: Search, task: Task, moving: Data, usable: Data) -> tuple:
+    return _take(damped, search, task, moving, usable)[:2]
+
+
+def _take(damped: bool, search: Search, task: Task, moving: Data, usable: Data) -> tuple:
+    """The step's end with the terms' new variables, the verdict on it, and the `Step`."""
+    barrier, state, x, length = task.barrier, search.state, search.x, search.state.length
+    direction, whitened = barrier.form.solve(state.landmark, _force(search, task), state.misses)
+    direction = direction if damped else jnp.where(moving, direction, 0)
+    pairs = list(zip(barrier.terms, state.iterates, strict=True))
     if damped:
         changes = [term.change(x, own, length, direction) for term, own in pairs]
         reaches = (-t.reach(own, change) for (t, own), change in zip(pairs, changes, strict=True))
-        share = jnp.minimum(1, -_TO_BOUNDARY * largest(*reaches))
+        share = _coarse(jnp.minimum(1, -_TO_BOUNDARY * largest(*reaches)))
         end = barrier.settle(x + share * direction, state.landmark)
     else:
-        share, end = jnp.ones_like(length), barrier.settle(x + direction, state.landmark)
+        share = jnp.ones_like(length)
+        end = jnp.where(moving, barrier.settle(x + direction, state.landmark), x)
         changes = [term.change_to(x, own, length, direction, end) for term, own in pairs]
 
-    # What the quadratic term's change since the landmark leaves undone.
-    then, now = state.stiffness * direction, potential.stiffness * direction
-    undone = jnp.abs(then * then / length - share * now * now)
-    square, quadratic, bend, undone, growth = reduce_all(
-        [whitened**2, then**2, now**2, undone], [[jnp.abs(end) / size]]
-    )
+    # Only primal terms need the decrement, and rounding excuses only them from making it small.
+    square, quadratic = reduce_all([whitened**2, (state.stiffness * direction) ** 2])
     curved = jnp.maximum(square - quadratic, 0) + 4 * epsilon(square) * square
-    noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
-    excuse = jnp.where(search.steps >= _PATIENCE, noise, 0)
+    excuse = jnp.where(search.steps >= _PATIENCE, _noise(task, search.rounding), 0)
     taken = Step(x, end, direction, share, length, jnp.sqrt(curved) / length, excuse)
-    iterates, readings = zip(
-        *(t.advance(own, change, taken) for (t, own), change in zip(pairs, changes, strict=True)),
-        strict=True,
-    )
-    loose = barrier.form.large and tolerance is None
-    residue = (
-        potential.stiffness * (potential.stiffness * (end - x)) - state.stiffness * then / length
-    )
-    if loose:
-        residue -= sum(reading.residue for reading in readings)
-    seen = _total(readings, jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter), loose)
-    if barrier.primal_dual:
-        square, curved = quadratic + seen.model, seen.model
+    iterates, readings = _advance(pairs, changes, taken)
+    return (end, iterates), _judge(damped, search, task, taken, readings, moving, usable), taken
 
-    drift = barrier.drift(end) if barrier.form.inexact else 0 * growth
-    rounding = seen.rounding * jnp.maximum(growth, 1)
+
+def _force(search: Search, task: Task, direction: Data = None) -> jax.Array:
+    """The Newton system's residual at a direction, but for the quadratic term's change along it."""
+    x, length = search.x, search.state.length
+    pairs = zip(task.barrier.terms, search.state.iterates, strict=True)
+    forces = (term.force(x, own, length, direction) for term, own in pairs)
+    return sum(forces, length * task.potential.pull(x))
+
+
+def _advance(pairs: list, changes: list, taken: Step) -> tuple[tuple, list]:
+    both = [t.advance(own, change, taken) for (t, own), change in zip(pairs, changes, strict=True)]
+    names = "slack", "excess", "dual", "weights"
+    return tuple({n: getattr(own, n) for n in names} for own, _ in both), [r for _, r in both]
+
+
+def _judge(
+    damped: bool, search: Search, task: Task, taken: Step, readings: Any, moving: Data, usable: Data
+) -> tuple:
+    """Is the step's end inside, is it centred, what does that prove, and how long is the next?"""
+    (barrier, potential, tolerance), state = task, search.state
+    x, end, direction, share, length = taken[:5]
+    loose = barrier.form.large and tolerance is None
+    then, now = state.stiffness * direction, potential.stiffness * direction
+    # The multipliers balance the landmark's quadratic term. The diameter bounds what that leaves.
+    residue = potential.stiffness * (potential.stiffness * (end - x))
+    residue -= state.stiffness * then / length + sum(own.residue for own in readings if loose)
+    residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
+    each = Reading(*zip(*readings, strict=True))
+    sums = [then**2], [now**2], [jnp.abs(then**2 / length - share * now**2)], [residue]
+    quadratic, stiff, undone, residue, gap, bend, curved, growth, *maxima = _totals(
+        [*sums, each.gap, each.bend, each.model],
+        [[jnp.abs(end) / state.size], each.rounding, each.excess, each.deviation, each.lag * loose],
+    )
+    rounding, excess, deviation, *lag = maxima
+    curved = curved if barrier.primal_dual else (taken.decrement * length) ** 2
+    square, bend = quadratic + curved, stiff + bend
+
+    misses = barrier.misses(end) if barrier.form.inexact else None
+    drift = barrier.drift(end, misses) if misses else jnp.zeros_like(growth)
+    sound = jnp.isfinite(square + bend + rounding) & usable
+    rounding *= jnp.maximum(growth, 1)
     outgrown = (rounding > _NOTABLE_ROUNDING) & (growth > _MAX_GROWTH) & (rounding < jnp.inf)
-    inside = (rounding < 1) & (seen.excess == 0) & (drift < 1)
-    noise = _NOISE * jnp.minimum(rounding, 1) * jnp.sqrt(barrier.nu)
+    inside, noise = (rounding < 1) & (excess == 0) & (drift < 1), _noise(task, rounding)
     if tolerance is None:
-        # A decrement of a tenth for each facet that can be close, and at least ½ in all.
+        # A change of the quadratic term leaves part of the step undone. That may be a decrement of
+        # a tenth for each facet that can be close, and at least ½ in all.
         usual = jnp.maximum(0.5, jnp.sqrt(jnp.minimum(barrier.nu, x.size)) / 10)
-        precise = undone <= (usual + noise) * jnp.sqrt(curved + bend)
+        precise = undone <= (usual + noise) * jnp.sqrt(curved + stiff)
     else:
         precise = jnp.sqrt(square) <= (tolerance + noise) * length
-    near = (seen.deviation <= 1) & precise
+    near = ((deviation <= 1) & precise) | ~moving
     if loose:
-        near |= (seen.lag <= 1) & (share >= _ENOUGH) & (precise | search.fresh)
-    centered = inside & ~outgrown & near
+        near |= (lag[0] <= 1) & (share >= _ENOUGH) & (precise | search.fresh)
+    centered = inside & near & ~(outgrown & moving)
 
-    bend += seen.bend
     best = jnp.where(bend > 0, square * reciprocal(bend), jnp.inf)
-    sound = jnp.isfinite(square + bend + seen.rounding) & usable
     modest = share * length <= _MAX_OVERSHOOT * best
     if barrier.primal_dual:
         modest |= search.fresh
@@ -181,28 +143,62 @@ def step(search: Search, task: Task, damped: bool, usable: Data = True) -> Searc
         retry = jnp.where(sound & (secant < share * length), secant, shortest)
     else:
         retry = jnp.where(sound & inside, secant, length)
-    extra = _CUT_STEPS * (1 / share - 1)
-    state = state._replace(
-        length=coarse(jnp.minimum(jnp.where(kept, calibrated, retry), _MAX_LENGTH)),
-        extra_steps=jnp.where(outgrown, jnp.inf, state.extra_steps + jnp.where(kept, extra, 0)),
-    )
-    steps, no = search.steps + jnp.asarray(usable, "int32"), jnp.zeros((), bool)
-    gap = jnp.where(centered, (seen.gap + seen.residue) * (1 + rounding), jnp.inf)
-    onward, rounding = state._replace(iterates=iterates), jnp.maximum(rounding, drift)
-    moved = Search(end, onward, steps, gap, seen.gap / barrier.nu, rounding, inside, centered, no)
-    return select(kept, moved, search._replace(state=state, steps=steps, centered=no))
+    extra = state.extra_steps + jnp.where(kept, _CUT_STEPS * (1 / share - 1), 0)
+    length = _coarse(jnp.minimum(jnp.where(kept, calibrated, retry), _MAX_LENGTH))
+    gap, products = (gap + residue) * (1 + rounding), gap / barrier.nu
+    numbers = jnp.where(centered & moving, gap, jnp.inf), products, jnp.maximum(rounding, drift)
+    extra, steps = jnp.where(outgrown, jnp.inf, extra), search.steps + usable.astype(jnp.int32)
+    verdict = length, extra, kept, steps, *numbers, inside, centered
+    return together(verdict) if damped else verdict, misses
 
 
-def _total(readings: tuple[Reading, ...], residue: jax.Array, loose: bool) -> Reading:
-    gaps, bends, models, deviations, lags, roundings, excesses, _ = zip(*readings, strict=True)
-    maxima = deviations, lags if loose else deviations[:1], roundings, excesses
-    residue, *found = reduce_all([residue, *gaps, *bends, *models], maxima)
-    count = len(readings)
-    sums = (sum(found[i * count : (i + 1) * count]) for i in range(3))
-    return Reading(*sums, *found[3 * count :], residue)
+def _totals(sums: list, maxima: list) -> list[jax.Array]:
+    """The sum or the largest entry of each group of arrays. An empty group gives nothing."""
+    maxima = [[array.ravel() for array in group] for group in maxima if group]
+    found = iter(reduce_all([array.ravel() for group in sums for array in group], maxima))
+    return [functools.reduce(jnp.add, [next(found) for _ in group]) for group in sums] + [*found]
 
 
-def coarse(number: jax.Array) -> jax.Array:
-    """A choice to three bits, on which it cannot amplify rounding errors, and has no derivative."""
-    rough = jax.lax.reduce_precision(jax.lax.stop_gradient(number).astype(jnp.float32), 8, 3)
-    return rough.astype(number.dtype)
+def _noise(task: Task, rounding: jax.Array) -> jax.Array:
+    """The decrement that rounding alone would give."""
+    return _NOISE * jnp.minimum(rounding, 1) * jnp.sqrt(task.barrier.nu)
+
+
+def _coarse(number: jax.Array) -> jax.Array:
+    """To three bits. Such a choice cannot amplify rounding errors, and its derivative is 0."""
+    return jax.lax.reduce_precision(number.astype(jnp.float32), 8, 3).astype(number.dtype)
+
+
+@_trial.defjvp
+def _trial_jvp(damped: bool, primals: tuple, tangents: tuple) -> tuple:
+    """The derivative of the very step that was taken, with the landmark that it had.
+
+    The marks stand for the landmark's Hessian, so the direction changes by one more solve with the
+    same factor.
+    """
+    search, task, moving, usable = constant(primals, "A first derivative of an update")
+    result, verdict, taken = _take(damped, search, task, moving, usable)
+    fixed, landmark, length = task.barrier, search.state.landmark, taken.length
+
+    def change_of(value: jax.Array) -> jax.Array:
+        return value - jax.lax.stop_gradient(value)
+
+    def replay(search: Search, task: Task) -> tuple:
+        kept, stay = verdict[0][2], jax.lax.stop_gradient
+        # Whatever a step that is not kept computes may be NaN, and must not flow back.
+        search, task = jax.tree.map(lambda a: jnp.where(kept, a, stay(a)), (search, task))
+        barrier, direction = task.barrier, taken.direction
+        x = taken.start + change_of(barrier.settle(search.x, landmark))
+        state = recall(search.state, barrier, x, exact=True)._replace(length=length)
+        force = _force(search._replace(x=x, state=state), task, direction)
+        force += state.stiffness * (state.stiffness * direction)
+        change = -fixed.unwhiten(landmark, fixed.whiten(landmark, change_of(force)))
+        if barrier.form.inexact:
+            change += change_of(barrier.restore(x + direction, landmark) - x)
+        direction += jnp.where(moving, change, 0)
+        end = taken.end + change_of(x + taken.share * direction)
+        pairs = list(zip(barrier.terms, state.iterates, strict=True))
+        changes = [term.change(x, own, length, direction) for term, own in pairs]
+        return (end, _advance(pairs, changes, Step(x, end, direction, *taken[3:]))[0]), verdict
+
+    return (result, verdict), jax.jvp(replay, (search, task), tangents[:2])[1]

@@ -1,0 +1,73 @@
+"""Derivatives of whole runs of Newton's method, against central differences in float64."""
+
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import jbarons
+from benchmarks.sparse_sets import plan
+from jbarons._compat import enable_x64
+from jbarons._solvers.newton.solver import Newton
+from tests.support import unit_rows
+
+SIZE = 6
+A, ONES = unit_rows(24, SIZE), np.ones(SIZE)
+SETS = {
+    "dense": lambda: jbarons.polytope(A, np.full(24, 0.4), [ONES], [0.2], (-1, None)),
+    "curved": lambda: jbarons.intersect(
+        jbarons.simplex(SIZE), jbarons.ball(SIZE, 0.55), jbarons.l1_ball(SIZE, 0.7, center=ONES / 6)
+    ),
+    "cone": lambda: jbarons.second_order_cone(A, np.zeros(24), ONES / 9, 1),
+    "sparse": plan(60, 5).build,
+}
+MAKERS = {
+    "barons": jbarons.barons,
+    "constrain": lambda domain, rate: jbarons.constrain(optax.adam(0.05 * rate), domain),
+}
+
+
+def final(make, domain, theta):
+    """A run's end, by its target, rate, start, sides, their swing, and its equalities."""
+    barrier, index = domain._barrier, jnp.arange(domain.center.size)
+
+    def opt(t):
+        sides = barrier.sides * (theta[3] + theta[4] * jnp.sin(t / 3))
+        moved = barrier.moved(sides, barrier.form.side * theta[5], None, None)
+        return make(dataclasses.replace(domain, _solver=Newton(moved)), theta[1])
+
+    def step(carry, t):
+        x, state = carry
+        gradient = x - domain.center - theta[0] * jnp.cos(2.0 * index) + 0.3 * jnp.sin(t + index)
+        updates, state = opt(t).update(gradient, state, x)
+        return (x + updates, state), None
+
+    start = domain.center + theta[2] * jnp.sin(3.0 * index)
+    (x, _), _ = jax.lax.scan(step, (start, opt(0.0).init(start)), jnp.arange(30.0))
+    return x @ jnp.cos(1.0 + index)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "maker", "mode"),
+    [
+        ("dense", "barons", jax.grad),
+        ("curved", "constrain", jax.grad),
+        ("cone", "constrain", jax.jacfwd),
+        ("sparse", "barons", jax.jacfwd),
+    ],
+)
+def test_they_match_central_differences(name, maker, mode):
+    with enable_x64(True):
+        domain = SETS[name]()
+        value = jax.jit(lambda theta: final(MAKERS[maker], domain, theta))
+        # The first start is inside, and the second outside.
+        points = jnp.array([[0.8, 1.1, 0.02, 1.05, 0.05, 1.1], [0.5, 0.9, 2.0, 1.0, 0.0, 1.0]])
+        derivative = jax.jit(mode(value))
+        for theta in points:
+            slopes = [(value(theta + h) - value(theta - h)) / 2e-7 for h in 1e-7 * jnp.eye(6)]
+            slopes = np.array(slopes)
+            np.testing.assert_allclose(derivative(theta), slopes, 1e-3, 1e-5 * np.abs(slopes).max())
