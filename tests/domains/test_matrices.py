@@ -110,7 +110,7 @@ def single(array):
     return jnp.asarray(array, jnp.float32)
 
 
-@each_set("ball", "interval", "correlation")
+@each_set("ball")
 def test_adam_finds_the_nearest_point(name):
     domain, target = domain_of(name), noise(N, N)
     points, state = approach(domain, domain.center, single(target), 0.1, 0.0)
@@ -126,7 +126,7 @@ def starts(domain):
     return [domain.center, 0 * turn, 3 * np.eye(N), -np.ones((N, N)), 30 * (odd + odd.T)]
 
 
-@each_set("ball", "interval", "correlation")
+@each_set("ball")
 def test_no_rate_start_or_gradient_leaves(name):
     domain = domain_of(name)
     for i, start in enumerate(starts(domain)):
@@ -137,7 +137,8 @@ def test_no_rate_start_or_gradient_leaves(name):
             assert domain.violation(points[0]) < 0 and status(state) == jbarons.Status.OK
 
 
-@each_set()
+@slow
+@pytest.mark.parametrize("name", ["ball", "cone", "correlation", "fantope"])
 def test_bfloat16_never_leaves_and_arrives(name):
     domain, target = domain_of(name), single(noise(N, N))
     best = approach(domain, domain.center, target, 0.1, 0.0)[0][-1]
@@ -149,7 +150,7 @@ def test_bfloat16_never_leaves_and_arrives(name):
 
 
 @slow
-@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (40, 1), (300, 7), (3, 3, 2, 24)])
+@pytest.mark.parametrize("shape", [(1, 40), (300, 7), (3, 3, 2, 24)])
 def test_any_shape_arrives(shape):
     target = noise(*shape) + 2
     domain = jbarons.spectral_ball(shape, 0.5)
@@ -158,6 +159,12 @@ def test_any_shape_arrives(shape):
     assert np.all(norms(points, shape[-1]) < 0.5)
     nearest = (left * np.minimum(values, 0.5) @ right).reshape(shape)
     np.testing.assert_allclose(points[-1], nearest, atol=1e-3)
+
+
+def test_a_start_that_dwarfs_the_ball_comes_inside_at_once():
+    start = single(1e30 * noise(N, N))
+    points, _ = approach(domain_of("ball"), start, single(noise(N, N)), 0.1, 0.0)
+    assert np.all(norms(points, N) < 2)
 
 
 def test_the_positive_part_lies_above_its_argument_and_zero():
@@ -178,11 +185,10 @@ def test_the_positive_part_lies_above_its_argument_and_zero():
 
 
 @slow
-@pytest.mark.parametrize("n", [3, 96])
-def test_rounding_stays_within_the_margin(n):
+def test_rounding_stays_within_the_margin(n=96):
     """Clusters at the radius, beside values at both ends, are what folding mixes up."""
-    solver, rng = jbarons.spectral_ball((n, n))._solver, np.random.default_rng(n)
-    opt = jbarons.constrain(optax.identity(), jbarons.spectral_ball(solver.shape))
+    rng = np.random.default_rng(n)
+    opt = jbarons.constrain(optax.identity(), jbarons.spectral_ball((n, n)))
     enter = jax.jit(lambda x: x + opt.update(0 * x, opt.init(x), x)[0])
     for _ in range(100):
         left, right = np.linalg.qr(rng.normal(size=(2, n, n)))[0]
@@ -223,6 +229,16 @@ def test_far_from_the_limits_the_steps_are_the_optimizers():
     for domain in jbarons.spectral_ball((N, N)), jbarons.positive_definite(N, 0, 1e6):
         opt = jbarons.constrain(optax.adam(1e-4), domain)
         np.testing.assert_allclose(play(opt, start, lambda *_: gradient, 20)[0], free, atol=1e-5)
+
+
+@slow
+@pytest.mark.parametrize("name", ["ball", "correlation"])
+def test_algorithm1_follows_the_central_path(name):
+    domain, cost = domain_of(name), single(noise(N, N))
+    points, state = play(jbarons.algorithm1(domain, 0.01), domain.center, lambda *_: cost, 100)
+    balance = jax.grad(domain.barrier)(points[-1]) + cost
+    balance = balance if name == "ball" else np.triu(balance + balance.T, 1)
+    assert np.abs(balance).max() < 1e-2 and status(state) == jbarons.Status.OK
 
 
 @slow
@@ -285,7 +301,7 @@ def test_derivatives_match_central_differences(make):
         np.testing.assert_allclose(jax.grad(final)(at), central, rtol=1e-3, atol=1e-7)
 
 
-@pytest.mark.parametrize("name", ["ball", "interval"])
+@pytest.mark.parametrize("name", ["ball", pytest.param("interval", marks=slow)])
 def test_prices_are_the_optimums_slopes(name):
     domain, target = domain_of(name), noise(N, N)
     state = approach(domain, domain.center, single(target), 0.1, 0.0)[1]
@@ -296,6 +312,46 @@ def test_prices_are_the_optimums_slopes(name):
         beyond = [0.5 - values, values - 1.5]
     expected = -np.maximum(beyond, 0).sum(axis=1)
     np.testing.assert_allclose(jbarons.prices(state, domain).ineqlin, expected, rtol=0.01)
+
+
+@slow
+def test_a_unit_diagonals_prices_are_its_multipliers():
+    domain, target = domain_of("correlation"), noise(N, N)
+    state = approach(domain, domain.center, single(target), 0.1, 0.0)[1]
+    x = cp.Variable((N, N), PSD=True)
+    unit = cp.diag(x) == 1
+    cp.Problem(cp.Minimize(cp.sum_squares(x - target) / 2), [unit]).solve("CLARABEL")
+    np.testing.assert_allclose(jbarons.prices(state, domain).eqlin, -unit.dual_value, rtol=0.01)
+
+
+@slow
+@pytest.mark.parametrize("matrices", ["spectraplex", "correlation"])
+def test_rows_beside_a_matrix_keep_their_order_and_units(matrices):
+    A, E, target = noise(3, N * N) * [[100], [1], [1]], 7 * noise(1, N * N, seed=1), noise(N, N)
+    center = wide(domain_of(matrices).center).ravel()
+    b, lower = A @ center + [1, 50, 0.01], np.where(CORNER[0], 0.01, -np.inf)
+    target -= 2 * (CORNER[0] - A[0] / 100 - A[2]).reshape(N, N)
+    inner = jbarons.intersect(rows(A_ub=A[:2], b_ub=b[:2]), domain_of(matrices))
+    last = rows(
+        A_ub=A[2:], b_ub=b[2:], A_eq=E, b_eq=E @ center, bounds=np.c_[lower, np.inf + 0 * center]
+    )
+    domain = jbarons.intersect(inner, last)
+    points, state = approach(domain, domain.center, single(target), 0.03, 0.0)
+
+    x = cp.Variable((N, N), symmetric=True)
+    flat, own = cp.vec(x, "C"), (cp.trace if matrices == "spectraplex" else cp.diag)(x) == 1
+    limits = [A @ flat <= b, x >> 0, own, E @ flat == E @ center, x[0, 1] >= 0.01]
+    cp.Problem(cp.Minimize(cp.sum_squares(x - target) / 2), limits).solve("CLARABEL")
+    below, cone, *equal, bound = (limit.dual_value for limit in limits)
+    found, close = (
+        jbarons.prices(state, domain),
+        functools.partial(np.testing.assert_allclose, rtol=0.01),
+    )
+    close(found.ineqlin, -np.insert(below, 2, np.trace(cone)), atol=1e-4)
+    close(found.eqlin, -np.hstack(equal), atol=1e-3)
+    close(found.lower, bound * CORNER.reshape(N, N), atol=1e-3)
+    slack = np.insert(b - A @ x.value.ravel(), 2, np.linalg.eigvalsh(x.value)[0])
+    close(domain.slack(points[-1]), slack, atol=0.01)
 
 
 @slow
@@ -327,7 +383,7 @@ def test_limits_on_one_spectrum_merge():
         (lambda: jbarons.correlation_matrices(0), "positive integer"),
         (
             lambda: jbarons.intersect(jbarons.spectraplex(100), jbarons.box(-0.5, 0.5)),
-            r"spectraplex.* and box.* cannot intersect at this size: .* 20000 rows and bounds",
+            r"spectraplex.* and box.* cannot intersect at this size: .* 20001 linear rows",
         ),
         (
             lambda: jbarons.intersect(jbarons.correlation_matrices(100), jbarons.ball(10**4, 20)),

@@ -11,15 +11,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data, dot, namespace, pytree, static
+from jbarons._barriers.term import Term
+from jbarons._numerics.arrays import Data, inner_products, namespace, pytree, static
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices import functions
-from jbarons._sets.matrices.barrier import Entrywise, SpectralNorm, flat_barrier
+from jbarons._sets.matrices.barrier import SpectralNorm
 from jbarons._sets.matrices.functions import gram, length, loop, unit_of
 from jbarons._sets.matrices.solver import Answer, MatrixSolver, plain
 from jbarons._setup import host
-from jbarons._solvers.solver import Prices
 
 _WIDTH = 16.0  # Times the weight's root. A singular value at the radius then moves as far as Φ's.
 _MAX_WIDTH = 0.5  # Singular values under 0.7 of the radius are the quadratic term's business.
@@ -36,36 +35,15 @@ class SpectralBall(MatrixSolver):
 
     bounded = True
     hermitian = False
+    nu = property(lambda self: min(self.sides))
+    center = property(lambda self: namespace(self).broadcast_to(0 * self.radius, self.shape))
+    scale = property(lambda self: self.radius / 2**0.5)
+    diameter = property(lambda self: 2 * self.radius)
+    depth = property(lambda self: self.radius)
+    limits = property(lambda self: (-self.radius, self.radius))
 
-    @property
-    def nu(self) -> Data:
-        return min(self.sides)
-
-    @property
-    def center(self) -> Data:
-        return namespace(self).broadcast_to(0 * self.radius, self.shape)
-
-    @property
-    def scale(self) -> Data:
-        return self.radius / 2**0.5
-
-    @property
-    def diameter(self) -> Data:
-        return 2 * self.radius
-
-    @property
-    def depth(self) -> Data:
-        return self.radius
-
-    @property
-    def limits(self) -> tuple[Data, Data]:
-        return -self.radius, self.radius
-
-    def numbers(self) -> jax.Array:
-        return jnp.reshape(self.radius, 1)
-
-    def barrier(self) -> Barrier:
-        return flat_barrier(self, (SpectralNorm(self.radius, self.sides),), Entrywise())
+    def terms(self) -> tuple[Term, ...]:
+        return (SpectralNorm(self.radius, self.sides),)
 
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
         return z - share * z
@@ -79,10 +57,8 @@ class SpectralBall(MatrixSolver):
 
     def _cap(self, x: jax.Array, step: jax.Array, weight: jax.Array) -> Answer:
         """The answer to x + step, in radii. Too long a step is cut, as by more stiffness."""
-        share, blank = (
-            jnp.minimum(1, _LONGEST / unit_of(step)),
-            jnp.zeros((min(x.shape),) * 2, x.dtype),
-        )
+        share = jnp.minimum(1, _LONGEST / unit_of(step))
+        blank = jnp.zeros((min(x.shape),) * 2, x.dtype)
         start = share, blank, blank, jnp.zeros_like(share), jnp.zeros((), jnp.int32)
         share, g, square, top, products = loop(_unfit, _fit, _MAX_CUTS, start, (x, step))
         y, weight, top = x + share * step, share * weight, top * (1 + functions.rounding(x))
@@ -100,11 +76,7 @@ class SpectralBall(MatrixSolver):
         return plain(self.radius * z, self.radius * (room - error / 2), products + count)
 
     def least(self, cost: jax.Array) -> jax.Array:
-        """At most the least ⟨cost, X⟩ over the set."""
         return -self.radius * functions.nuclear_bound(cost)
-
-    def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array:
-        return jnp.sum(direction * x) - self.least(direction.reshape(self.sides))
 
     def slack(self, x: jax.Array) -> jax.Array:
         return self.radius - jnp.linalg.svd(x.reshape(self.sides), compute_uv=False)[:1]
@@ -119,10 +91,6 @@ class SpectralBall(MatrixSolver):
         side = self.radius if b_ub is None else host.traceable(b_ub, "b_ub").squeeze()
         return SpectralBall(host.traceable_radius(side, "b_ub"), self.shape)
 
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        zeros = jnp.zeros_like(x)
-        return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
-
 
 def _unfit(carry: tuple, context: tuple) -> jax.Array:
     return (carry[3] > _LONGEST**2) | (carry[4] == 0)
@@ -133,8 +101,9 @@ def _fit(carry: tuple, context: tuple) -> tuple:
     (share, _, _, top, products), (x, step) = carry, context
     share *= jax.lax.rsqrt(jnp.maximum(4 * top / _LONGEST**2, 1))
     g = gram(x + share * step)
-    square = dot(g, g)
-    return share, g, square, jnp.sqrt(length(square)), products + 2
+    square = inner_products(g)
+    top = jnp.minimum(jnp.sqrt(length(square)), (1 + share * length(step)) ** 2)
+    return share, g, square, top, products + 2
 
 
 def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:

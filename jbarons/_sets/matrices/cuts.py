@@ -1,24 +1,24 @@
 """Intersections with a matrix set: as a `Slice` where the rest is a few linear rows."""
 
-import dataclasses
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jbarons._numerics.arrays import cast, traced
 from jbarons._sets.domain import Domain
-from jbarons._sets.linear import linear_system
+from jbarons._sets.linear import linear_system, stated_system
 from jbarons._sets.matrices.ball import SpectralBall
 from jbarons._sets.matrices.definite import Definite
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
-from jbarons._sets.matrices.slices import Slice
+from jbarons._sets.matrices.slices import Slice, Stated
 from jbarons._sets.matrices.solver import MatrixSolver
 from jbarons._sets.matrices.spectrum import Limits
 from jbarons._setup import host
-from jbarons._setup.system import bounds_as_rows, combine, unconstrained
+from jbarons._setup.system import LinearSystem, bounds_as_rows, combine, unconstrained
 
 MAX_ROWS = 32  # Each is stored as a dense matrix.
 _DEPENDENT = 1e-6  # A unit row this close to the span of others lies in it, to float32's rounding.
@@ -34,52 +34,108 @@ def with_matrices(parts: list[Domain], shape: tuple[int, ...]) -> Domain | None:
     solvers = [part._solver for part in parts if isinstance(part._solver, MatrixSolver)]
     if not solvers or len(parts) == 1 or traced(parts):
         return None
-    others = [part for part in parts if not isinstance(part._solver, MatrixSolver)]
-    solvers, size = cast(jax.device_get(solvers), np.float64), math.prod(shape)
-    small, systems = size <= host.MAX_DENSE_VARIABLES, list(map(linear_system, others))
+    size, systems = math.prod(shape), list(map(_system, parts))
+    small, most = size <= host.MAX_DENSE_VARIABLES, min(MAX_ROWS, host.MAX_ENTRIES // size)
     if len({solver.sides for solver in solvers}) > 1:
         reason = "they read the entries as matrices of different shapes"
-    elif any(system is None for system in systems):
-        reason = f"{others[systems.index(None)]!r} is curved"
+    elif None in systems:
+        reason = f"{parts[systems.index(None)]!r} is curved"
     else:
-        system = bounds_as_rows(combine(unconstrained(size), *systems))  # type: ignore[arg-type]
-        count = len(system.b_ub) + len(system.b_eq) + np.sum(system.lower == system.upper)
-        reason = f"the other sets have {count} rows and bounds"
-        if count <= min(MAX_ROWS, host.MAX_ENTRIES // size):
+        solvers = cast(jax.device_get(solvers), np.float64)
+        system = combine(*systems)  # type: ignore[arg-type]
+        limited = np.isfinite([system.lower, np.where(_fixed(system), np.inf, system.upper)])
+        unit = sum(
+            s.sides[0] for s in solvers if isinstance(s, Slice) and s.rows.diagonal == "each"
+        )
+        count = len(system.b_ub) + len(system.b_eq) + np.sum(limited) - unit
+        reason = f"they have {count} linear rows and bounds"
+        if count <= most:
+            first = [isinstance(part._solver, MatrixSolver) for part in parts].index(True)
+            before = sum(len(own.b_ub) for own in systems[:first] if own)
+            before += inner.counts[2] if (inner := getattr(solvers[0], "stated", None)) else 0
             try:
-                return _intersection(solvers, system, shape)
+                return _intersection(solvers, system, before, shape)
             except host.EmptySetError:
-                if small:  # The general set-up also finds equalities that inequalities imply.
-                    return None
-                raise
+                if not small:  # The general set-up also finds equalities that inequalities imply.
+                    raise
     if small:
         return None
     raise ValueError(
         f"{' and '.join(map(repr, parts))} cannot intersect at this size: {reason}. A set of "
         f"matrices with over {host.MAX_DENSE_VARIABLES} entries takes only limits on its spectrum "
-        f"and up to {min(MAX_ROWS, host.MAX_ENTRIES // size)} linear rows or bounds. Keep those "
-        "that matter most, and put the rest into the loss as a penalty"
+        f"and up to {most} linear rows or bounds. Keep those that matter most, and put the rest "
+        "into the loss as a penalty"
     )
 
 
-def _intersection(solvers: list, system: Any, shape: tuple[int, ...]) -> Domain:
-    slices = [solver for solver in solvers if isinstance(solver, Slice)]
+def _system(part: Domain) -> LinearSystem | None:
+    """The part's rows as they were stated, or None if it is curved other than by its spectrum."""
+    solver, free = part._solver, unconstrained(math.prod(part.shape))
+    if not isinstance(solver, MatrixSolver):
+        return linear_system(part) and stated_system(part)[0]
+    if not isinstance(solver, Slice):
+        return free
+    rows, stated = cast(jax.device_get((solver.rows, solver.stated)), np.float64)
+    if stated is None:
+        return free._replace(A_eq=_diagonal(rows), b_eq=np.ones(rows.count))
+    (count, equal, _), bounds = stated.counts, np.stack([free.lower, free.upper])
+    matrix = sparse.csr_array((stated.entries, tuple(stated.indices)), (count + equal, solver.size))
+    bounds[:, stated.places] = stated.bounds
+    b_ub, b_eq = np.split(stated.sides, [count])
+    return LinearSystem(matrix[:count], b_ub, matrix[count:], b_eq, *bounds)
+
+
+def _fixed(system: LinearSystem) -> np.ndarray:
+    return system.lower == system.upper
+
+
+def _diagonal(rows: LinearRows) -> sparse.csr_array:
+    """The rows that read the diagonal's entries, or their sum."""
+    (k, m, n), places = rows.matrices.shape, np.arange(rows.matrices.shape[1])
+    if rows.diagonal == "free":
+        return sparse.csr_array((0, m * n))
+    return sparse.csr_array(
+        (np.ones(n), (places % (rows.count - k), places * (n + 1))), (rows.count - k, n * n)
+    )
+
+
+def _intersection(
+    solvers: list, system: LinearSystem, before: int, shape: tuple[int, ...]
+) -> Domain:
     base = _tightest([s.base if isinstance(s, Slice) else s for s in solvers], shape)
-    (m, n), fixed = base.sides, np.flatnonzero(system.lower == system.upper)
-    entries = np.zeros((len(fixed), m * n))
-    entries[np.arange(len(fixed)), fixed] = 1
-    below = [np.c_[system.A_ub.toarray(), system.b_ub]]
-    equal = [np.c_[system.A_eq.toarray(), system.b_eq], np.c_[entries, system.lower[fixed]]]
-    for rows in (solver.rows for solver in slices):
-        own = np.c_[rows.matrices.reshape(-1, m * n), rows.sides]
-        below.append(own[: rows.inequalities])
-        equal.append(own[rows.inequalities :])
-        if rows.diagonal == "mean":
-            equal.append(np.append(np.eye(n), n * rows.level)[None])
-    unit = any(solver.rows.diagonal == "each" for solver in slices)
-    rows = _reduced(np.vstack(below), np.vstack(equal), base, unit)
+    (m, n), fixed, wide = base.sides, np.flatnonzero(_fixed(system)), bounds_as_rows(system)
+    identity = sparse.eye_array(m * n, format="csr")
+    below, equal = wide.A_ub, sparse.vstack([system.A_eq, identity[fixed]], format="csr")
+    if base.hermitian:
+        mirror = np.arange(n * n).reshape(n, n).T.ravel()
+        below, equal = ((rows + rows[:, mirror]) / 2 for rows in (below, equal))
+    unit = any(isinstance(s, Slice) and s.rows.diagonal == "each" for s in solvers)
+    targets = np.append(system.b_eq, system.lower[fixed])
+    rows, shares = _reduced(below, wide.b_ub, equal, targets, base, unit)
     dim = (n * (n + 1) // 2 if base.hermitian else m * n) - rows.count + rows.inequalities
-    return Domain(_centered(base, rows) if rows.count else base, shape, dim, "intersect")
+    if not len(wide.b_ub) + len(targets):
+        return Domain(base, shape, dim, "intersect")
+
+    # The stated equalities' multipliers make up the force that the inequalities' leave.
+    own = sparse.csr_array(rows.matrices.reshape(-1, m * n))
+    own = sparse.vstack([own, _diagonal(rows) / (n**0.5 if rows.diagonal == "mean" else 1)])
+    left = (equal @ own.T).toarray() - (equal @ below.T) @ shares
+    balance = np.linalg.lstsq((equal @ equal.T).toarray(), left)[0]
+    count, equalities = len(system.b_ub), len(system.b_eq)
+    places = np.flatnonzero(np.isfinite([system.lower, system.upper]).any(axis=0))
+    bounds = wide.A_ub[count:][:, places].T @ shares[count:]
+    bounds[np.isin(places, fixed)] = balance[equalities:]
+    matrix = sparse.vstack([system.A_ub, system.A_eq], format="coo")
+    stated = Stated(
+        entries=matrix.data,
+        indices=np.array(matrix.coords, np.int32),
+        sides=np.append(system.b_ub, system.b_eq),
+        places=places.astype(np.int32),
+        bounds=np.stack([system.lower[places], system.upper[places]]),
+        pricing=-np.vstack([shares[:count], balance[:equalities], bounds]),
+        counts=(count, equalities, before),
+    )
+    return Domain(_centered(base, rows, stated), shape, dim, "intersect")
 
 
 def _tightest(bases: list, shape: tuple[int, ...]) -> SpectralBall | Definite:
@@ -92,37 +148,40 @@ def _tightest(bases: list, shape: tuple[int, ...]) -> SpectralBall | Definite:
     return SpectralBall(upper, shape)
 
 
-def _reduced(below: np.ndarray, equal: np.ndarray, base: Any, unit: bool) -> LinearRows:
-    """The rows, each with its side as a last column, made orthonormal as `LinearRows` asks."""
-    n, rows = base.sides[1], np.vstack([below, equal])
-    lengths = np.linalg.norm(rows[:, :-1], axis=1, keepdims=True)
-    rows /= np.where(lengths > 0, lengths, 1)
-    slop = _DEPENDENT * np.max(np.abs(rows[:, -1]), initial=min(base.depth, 1))
-    if base.hermitian:
-        squares = rows[:, :-1].reshape(-1, n, n)
-        rows[:, :-1] = (squares + squares.mT).reshape(-1, n * n) / 2
-    diagonal, level, places = "free", 0.0, np.arange(n) * (n + 1)
+def _reduced(
+    below: Any, limits: np.ndarray, equal: Any, targets: np.ndarray, base: Any, unit: bool
+) -> tuple[LinearRows, np.ndarray]:
+    """The rows as `LinearRows` asks, and the matrix from their multipliers to those of `below`."""
+    n, count, diagonal, level = base.sides[1], len(limits), "free", 0.0
+    rows, sides = sparse.vstack([below, equal], format="csr"), np.append(limits, targets)
+    lengths, places = sparse.linalg.norm(rows, axis=1), np.arange(n) * (n + 1)
+    lengths = np.where(lengths > 0, lengths, 1)
+    slop = _DEPENDENT * np.max(
+        np.abs(sides / lengths), initial=min(base.depth, 1), where=sides < np.inf
+    )
     if unit:
-        diagonal, level = "each", 1.0
-        rows[:, -1] -= rows[:, places].sum(axis=1)
-        rows[:, places] = 0
-    below, equal = rows[: len(below)], _orthonormal(rows[len(below) :], slop)
+        diagonal, level, sides = "each", 1.0, sides - rows[:, places].sum(axis=1)
+        rows = rows @ sparse.diags_array(1.0 - np.eye(n).ravel())
+    kept = (np.arange(len(sides)) < count) | (sparse.linalg.norm(rows, axis=1) + np.abs(sides) > 0)
+    rows = np.c_[rows[kept].toarray(), sides[kept]] / lengths[kept, None]  # Each ends in its side.
+    below, equal = rows[:count], _orthonormal(rows[count:], slop)
     below = below - (below[:, :-1] @ equal[:, :-1].T) @ equal
-    lengths = np.linalg.norm(below[:, :-1], axis=1)
-    if np.any(below[lengths < _DEPENDENT, -1] < -slop):
+    left = np.linalg.norm(below[:, :-1], axis=1)
+    if np.any(below[left < _DEPENDENT, -1] < -slop):
         raise host.EmptySetError
-    below = below[lengths >= _DEPENDENT] / lengths[lengths >= _DEPENDENT, None]
+    kept = np.flatnonzero((left >= _DEPENDENT) & (limits < np.inf))
     if base.hermitian and not unit:
         trace = equal[:, places].sum(axis=1) / n**0.5
         if abs(1 - trace @ trace) < _DEPENDENT**2:
             diagonal, level = "mean", trace @ equal[:, -1] / n**0.5
             equal = _orthonormal(equal - np.outer(trace, trace @ equal), np.inf)
-    rows = np.vstack([below, equal])
+    rows = np.vstack([below[kept] / left[kept, None], equal])
     matrices = rows[:, :-1].reshape(-1, *base.sides)
     matrices = (matrices + matrices.mT) / 2 if base.hermitian else matrices
-    return LinearRows(
-        matrices, rows[:, -1], np.asarray(level), len(below), diagonal, base.hermitian
-    )
+    own = LinearRows(matrices, rows[:, -1], np.asarray(level), len(kept), diagonal, base.hermitian)
+    shares = np.zeros((count, own.count))
+    shares[kept, np.arange(len(kept))] = 1 / (left * lengths[:count])[kept]
+    return own, shares
 
 
 def _orthonormal(rows: np.ndarray, slop: float) -> np.ndarray:
@@ -148,7 +207,7 @@ def _extent(base: Any, rows: LinearRows) -> np.ndarray | None:
     return np.asarray(shares @ rows.sides - n * base.lower)
 
 
-def _centered(base: Any, rows: LinearRows) -> Slice:
+def _centered(base: Any, rows: LinearRows, stated: Stated) -> Slice:
     """The slice, with the barrier's minimiser as its centre; if it is unbounded, a point inside."""
     extent = _extent(base, rows)
     if extent is not None and extent <= 0:
@@ -168,8 +227,9 @@ def _centered(base: Any, rows: LinearRows) -> Slice:
             size, np.max(np.abs(x)) + room
         ):
             raise host.EmptySetError
-    solver = Slice(base, rows, x, room, extent, base.shape)
-    return dataclasses.replace(solver, middle=(x + x.T) / 2) if base.hermitian else solver
+    return Slice(
+        base, rows, stated, (x + x.T) / 2 if base.hermitian else x, room, extent, base.shape
+    )
 
 
 @jax.jit

@@ -10,16 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.term import Term
-from jbarons._numerics.arrays import Data, dot, pytree, static
+from jbarons._numerics.arrays import Data, inner_products, namespace, pytree, static
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices import functions
-from jbarons._sets.matrices.barrier import Eigenvalues, Entrywise, flat_barrier
+from jbarons._sets.matrices.barrier import Eigenvalues
 from jbarons._sets.matrices.functions import frobenius, length, positive_part, shifted, symmetric
 from jbarons._sets.matrices.solver import Answer, MatrixSolver, identity, plain, shortened
 from jbarons._setup import host
-from jbarons._solvers.solver import Prices
 
 _WIDTH = 8.0  # Times the weight's root. An eigenvalue at a limit then moves as far as Φ's.
 
@@ -33,49 +31,22 @@ class Definite(MatrixSolver):
     shape: tuple[int, ...] = static()
 
     hermitian = True
-
-    @property
-    def bounded(self) -> bool:
-        return self.upper is not None
-
-    @property
-    def nu(self) -> Data:
-        return self.shape[0] * (1 + self.bounded)
+    bounded = property(lambda self: self.upper is not None)
+    nu = property(lambda self: self.shape[0] * (1 + self.bounded))
+    center = property(lambda self: identity(self.shape[0], self.lower + self.depth))
+    scale = property(lambda self: self.depth / 2**0.5)
+    diameter = property(lambda self: self.depth * (2 if self.bounded else np.inf))
+    limits = property(lambda self: (self.lower, self.upper))
 
     @property
     def depth(self) -> Data:
         if self.bounded:
             return self.upper / 2 - self.lower / 2
-        return (abs(self.lower) + 1 + abs(abs(self.lower) - 1)) / 2  # The larger of |lower| and 1.
-
-    @property
-    def center(self) -> Data:
-        return identity(self.shape[0], self.lower + self.depth)
-
-    @property
-    def scale(self) -> Data:
-        return self.depth / 2**0.5
-
-    @property
-    def diameter(self) -> Data:
-        return self.depth * (2 if self.bounded else np.inf)
-
-    @property
-    def limits(self) -> tuple[Data, Data]:
-        return self.lower, self.upper
-
-    def numbers(self) -> jax.Array:
-        return jnp.stack([self.lower, self.upper] if self.bounded else [self.lower])
+        return namespace(self).maximum(abs(self.lower), 1)
 
     def terms(self) -> tuple[Term, ...]:
         below, n = Eigenvalues(self.lower, self.shape[0], 1), self.shape[0]
         return (below, Eigenvalues(self.upper, n, -1)) if self.bounded else (below,)
-
-    def barrier(self) -> Barrier:
-        return flat_barrier(self, self.terms(), Entrywise(self.shape[0]))
-
-    def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
-        return symmetric(covector)
 
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
         return shifted((1 - share) * z, share * (self.lower + self.depth))
@@ -89,7 +60,9 @@ class Definite(MatrixSolver):
         pull = symmetric(tilt) + ridge * shifted(x, -self.lower - self.depth)
         weight = shortened(curvature + ridge, pull, shifted(x, -self.lower), self.diameter)
         inside = old.room > 0
-        return self._clip(jnp.where(inside, x - weight * pull, self._near(x)), inside * weight)
+        return self._clip(
+            jnp.where(inside, x - weight * pull, self._near(x)), jnp.where(inside, weight, 0)
+        )
 
     def _near(self, x: jax.Array) -> jax.Array:
         """A start, scaled down if its rounding would fill the range, and raised from the tip."""
@@ -105,7 +78,7 @@ class Definite(MatrixSolver):
         root = jnp.sqrt(weight + jnp.finfo(y.dtype).tiny)
         unit = jax.lax.stop_gradient(functions.unit_of(a) + root + rounding * jnp.abs(self.lower))
         a, root = a / unit, root / unit
-        square = dot(a, a)
+        square = inner_products(a)
         size = jnp.sqrt(frobenius(square)) * (1 + rounding)
         error = rounding * (size + root + jnp.abs(self.lower) / unit)
         width = jnp.maximum(_WIDTH * root, functions.least_width(y) * size + error)
@@ -122,19 +95,15 @@ class Definite(MatrixSolver):
         z, touched, products = positive_part(shifted(a, -level), square, -size - level, size, width)
         if self.bounded:
             a, most = shifted(-z, gap), jnp.maximum(size, 2 * width)
-            over, capped, more = positive_part(a, dot(a, a), gap - most, gap, width)
+            over, capped, more = positive_part(a, inner_products(a), gap - most, gap, width)
             z, touched = jnp.where(capped, shifted(-over, gap), z), touched | capped
             products, room = products + more + 1, jnp.where(gap > 0, room, -error)
         z = jnp.where(touched, symmetric(shifted(unit * z, self.lower + unit * level)), y)
         return plain(z, unit * (room + error), products + 1)
 
     def least(self, cost: jax.Array) -> jax.Array:
-        """At most the least ⟨cost, X⟩ over a bounded set, for a symmetric cost."""
         middle = (self.lower + self.depth) * jnp.trace(cost)
         return middle - self.depth * functions.nuclear_bound(cost)
-
-    def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
-        return jnp.sum(direction * x) - self.least(symmetric(direction)) if self.bounded else None
 
     def slack(self, x: jax.Array) -> jax.Array:
         values = jnp.linalg.eigvalsh(x)
@@ -147,10 +116,6 @@ class Definite(MatrixSolver):
             return jnp.minimum(-jnp.trace(slope), 0).reshape(1)
         upper = jnp.sum(slope * shifted(x, -self.lower)) / self.diameter
         return jnp.minimum(jnp.stack([upper - jnp.trace(slope), upper]), 0)
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        zeros = jnp.zeros_like(x)
-        return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
 
 
 def positive_definite(n: int, lower: Any = 0.0, upper: Any = None) -> Domain:

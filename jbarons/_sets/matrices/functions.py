@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._compat import vary_like
-from jbarons._numerics.arrays import dot, epsilon
+from jbarons._numerics.arrays import dot, epsilon, inner_products, transposed
 
 T = TypeVar("T")
 
@@ -99,13 +99,12 @@ def least_width(matrix: jax.Array) -> float:
 
 def gram(matrix: jax.Array) -> jax.Array:
     """The smaller of matrixᵀ·matrix and matrix·matrixᵀ."""
-    rows, columns = matrix.shape
-    return dot(matrix, matrix.T) if rows <= columns else dot(matrix.T, matrix)
+    return inner_products(matrix if len(matrix) <= matrix.shape[1] else transposed(matrix))
 
 
 def norm_bound(matrix: jax.Array) -> jax.Array:
     """At least the spectral norm, and at most rank^⅛ times it, from two products."""
-    unit = length(matrix)
+    unit = unit_of(matrix)
     square = gram(matrix / unit)
     return unit * frobenius(dot(square, square)) ** 0.25
 
@@ -123,14 +122,16 @@ def _step(a: jax.Array, square: jax.Array, low: Any, high: Any, width: Any) -> t
         return scale, 1 - scale, (scale * ends + 1 - scale) ** 2
 
     def unsettled(carry: tuple, tolerance: jax.Array) -> jax.Array:
-        return jnp.maximum(carry[1][0], 1 - carry[1][1]) > tolerance
+        _, ends, flipped, _ = carry
+        leaks = jnp.stack([ends[0], 1 - ends[1]])
+        return jnp.any(jnp.where(flipped, leaks[::-1], leaks) > tolerance)
 
     def advance(carry: tuple, tolerance: jax.Array) -> tuple:
         x, ends, flipped, count = carry
         flip = ends.sum() < 1
         scale, shift, ends = fold(jnp.where(flip, 1 - ends[::-1], ends))
         x = shifted(jnp.where(flip, -scale, scale) * x, jnp.where(flip, 1, shift))
-        return dot(x, x), ends, flipped ^ flip, count + 1
+        return inner_products(x), ends, flipped ^ flip, count + 1
 
     span = high - low
     ends = (jnp.stack([-width, width]) - low) / span
@@ -139,7 +140,9 @@ def _step(a: jax.Array, square: jax.Array, low: Any, high: Any, width: Any) -> t
     slope = jnp.where(flip, -scale, scale) / span
     offset = jnp.where(flip, 1, shift) - slope * low
     x = shifted(slope**2 * square + 2 * slope * offset * a, offset**2)
-    tolerance = jnp.maximum(_LEAK * width * jax.lax.rsqrt(high * span), 4 * epsilon(a))
+    # On the low side Q is squared before it meets a.
+    allowed = jnp.stack([jnp.sqrt(_LEAK * width / -low), _LEAK * width / high])
+    tolerance = jnp.maximum(allowed, 4 * epsilon(a))
     start = x, ends, flip, jnp.zeros((), jnp.int32)
     x, ends, flipped, count = loop(unsettled, advance, _MAX_FOLDS, start, tolerance)
     leak = jnp.where(flipped, 1 - ends[1], ends[0])
@@ -173,7 +176,7 @@ def cap_norm(y: jax.Array, g: jax.Array, square: jax.Array, top: Any, width: Any
     excess = room.matrix - a  # B − I.
 
     def times(matrix: jax.Array, factor: jax.Array) -> jax.Array:
-        return dot(factor.T, matrix) if len(matrix) <= matrix.shape[1] else dot(matrix, factor)
+        return dot(factor, matrix) if len(matrix) <= matrix.shape[1] else dot(matrix, factor.T)
 
     def long(carry: tuple, tolerance: jax.Array) -> jax.Array:
         return carry[2] > tolerance
@@ -184,12 +187,12 @@ def cap_norm(y: jax.Array, g: jax.Array, square: jax.Array, top: Any, width: Any
         c = 1 / (1 + most + jnp.sqrt(1 + most))
         peak = 4 * (1 + c) ** 3 / (27 * c) - 1
         factor = shifted(-c * excess, 1)
-        excess = shifted(dot(dot(factor.T, shifted(excess, 1)), factor), -1)
+        excess = shifted(dot(dot(factor, shifted(excess, 1)), factor.T), -1)
         return times(y, factor), excess, jnp.minimum(peak, frobenius(excess)), count + 3
 
     most = jnp.minimum(jnp.maximum(top - 1, 0) + width, frobenius(excess))
     start = y, excess, most, room.products
-    tolerance = jnp.minimum(4 * width, 0.5)  # The last step leaves 3/8 of the excess's square.
+    tolerance = jnp.sqrt(width) / 2  # The last step leaves 3/8 of the excess's square.
     z, excess, _, count = loop(long, shorten, _MAX_ROOTS, start, tolerance)
     return Clipped(times(z, shifted(-excess / 2, 1)), room.touched, count + 1)
 

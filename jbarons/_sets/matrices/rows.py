@@ -50,9 +50,9 @@ class LinearRows:
 
     def apply(self, z: jax.Array, affine: bool = False) -> jax.Array:
         """A·z, less the sides if `affine`."""
-        parts = [jnp.sum(self.matrices * z, axis=(1, 2)) - affine * self.sides]
+        parts = [jnp.sum(self.matrices * z, axis=(1, 2)) - int(affine) * self.sides]
         if self.diagonal != "free":
-            own = jnp.diag(z) - affine * self.level
+            own = jnp.diag(z) - int(affine) * self.level
             parts += [own if self.diagonal == "each" else own.sum(keepdims=True) / len(z) ** 0.5]
         return jnp.concatenate(parts)
 
@@ -72,7 +72,7 @@ class LinearRows:
         miss = self.apply(z, affine).at[: self.inequalities].set(0)
         z, k = z - self.adjoint(miss), len(self.sides)
         if self.diagonal == "each":
-            z = jnp.where(jnp.eye(len(z), dtype=bool), affine * self.level, z)
+            z = jnp.where(jnp.eye(len(z), dtype=bool), int(affine) * self.level, z)
         own = jnp.max(jnp.abs(miss[k:]), initial=0)
         spread = len(z) ** 0.5 if self.diagonal == "mean" else 1
         return z, jnp.sum(jnp.abs(miss[:k])) + own / spread

@@ -10,7 +10,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Equalities, Spectral
 from jbarons._barriers.linear import Rows
 from jbarons._barriers.log_det import LogDet
-from jbarons._numerics.arrays import Data, epsilon, namespace, pytree, select, static
+from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, ratio, select, static
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices.ball import SpectralBall
 from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
@@ -21,6 +21,7 @@ from jbarons._sets.matrices.solver import Answer, MatrixSolver, identity, shorte
 from jbarons._sets.matrices.spectrum import Limits
 from jbarons._setup import host
 from jbarons._solvers.potential import Potential
+from jbarons._solvers.solver import Prices
 
 # Epsilons of the point's Frobenius norm that its eigenvalues keep from a limit. In float32 that is
 # 2e-6, twice the error at which a TPU's eigensolver stops.
@@ -28,37 +29,56 @@ _MARGIN = 16
 
 
 @pytree
+class Stated:
+    """An intersection's linear rows and bounds as the user gave them.
+
+    Attributes:
+        entries: Those of A_ub and A_eq, at the rows and columns in `indices`.
+        sides: b_ub and b_eq.
+        places: The flat entries that have `bounds`, which are a row of lower and one of upper.
+        pricing: From the solver's multipliers to the prices of `sides`, and then of `places`.
+        counts: Of b_ub, of b_eq, and of the inequalities before the spectrum's limits.
+    """
+
+    entries: Data
+    indices: Data
+    sides: Data
+    places: Data
+    bounds: Data
+    pricing: Data
+    counts: tuple[int, int, int] = static()
+
+    def with_limits(self, own: jax.Array, limits: jax.Array) -> jax.Array:
+        """The inequalities' part of `own`, with `limits` in their turn."""
+        count, _, before = self.counts
+        return jnp.concatenate([own[:before], limits, own[before:count]])
+
+
+@pytree
 class Slice(MatrixSolver):
     """The points of `base` that meet `rows`.
 
     Attributes:
-        middle: The centre, or None if that is the rows' level times I.
+        stated: None for the spectraplex and the correlation matrices.
+        middle: The centre, or None for those two, where it is the rows' level times I.
         clearance: The centre's distance from the spectrum's limits.
         extent: How far an eigenvalue ranges over the set, or None if it is unbounded.
     """
 
     base: SpectralBall | Definite
     rows: LinearRows
+    stated: Stated | None
     middle: Data
     clearance: Data
     extent: Data
     shape: tuple[int, ...] = static()
 
-    @property
-    def bounded(self) -> bool:
-        return self.extent is not None
-
-    @property
-    def multiplier_count(self) -> int:
-        return self.rows.count
-
-    @property
-    def nu(self) -> Data:
-        return self.base.nu + self.rows.inequalities
-
-    @property
-    def depth(self) -> Data:
-        return self.clearance
+    hermitian = property(lambda self: self.base.hermitian)
+    limits = property(lambda self: self.base.limits)
+    bounded = property(lambda self: self.extent is not None)
+    multiplier_count = property(lambda self: self.rows.count)
+    nu = property(lambda self: self.base.nu + self.rows.inequalities)
+    scale = depth = property(lambda self: self.clearance)
 
     @property
     def center(self) -> Data:
@@ -67,13 +87,9 @@ class Slice(MatrixSolver):
         return self.middle.reshape(self.middle.shape[:-2] + self.shape)
 
     @property
-    def scale(self) -> Data:
-        return self.clearance
-
-    @property
     def diameter(self) -> Data:
         if self.rows.diagonal == "each":
-            return 2 * (self.rows.level - self.base.limits[0])
+            return 2 * (self.rows.level - self.limits[0])
         return self.extent if self.bounded else self.clearance * np.inf
 
     def numbers(self) -> jax.Array:
@@ -88,7 +104,7 @@ class Slice(MatrixSolver):
         if self.middle is None and rows.diagonal == "mean":
             return flat_barrier(self, (LogDet(n),), Spectral(LogDet(n)))
         flat, sides = rows.matrices.reshape(-1, self.sides[0] * self.sides[1]), rows.sides
-        terms, k = self.base.barrier().terms, rows.inequalities
+        terms, k = self.base.terms(), rows.inequalities
         terms += (Rows(flat[:k], sides[:k], pairwise=True),) if k else ()
         flat, sides = flat[k:], sides[k:]
         if rows.diagonal == "mean":
@@ -99,12 +115,8 @@ class Slice(MatrixSolver):
         form = Entrywise(n * rows.hermitian, rows.diagonal == "each", equalities)
         return flat_barrier(self, terms, form)
 
-    def _shaped(self, matrix: jax.Array) -> jax.Array:
-        matrix = matrix.reshape(self.sides)
-        return symmetric(matrix) if self.rows.hermitian else matrix
-
     def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
-        along, _ = self.rows.restore(self._shaped(covector), affine=False)
+        along, _ = self.rows.restore(self.shaped(covector), affine=False)
         return along.reshape(covector.shape)
 
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
@@ -123,12 +135,12 @@ class Slice(MatrixSolver):
     def _margins(self, z: jax.Array) -> list[jax.Array]:
         """How far from each limit the computed eigenvalues of z must be."""
         own = _MARGIN * epsilon(z) * length(z)
-        return [own + rounding(z) * jnp.abs(v) for v in self.base.limits if v is not None]
+        return [own + rounding(z) * jnp.abs(v) for v in self.limits if v is not None]
 
     def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
         x, tilt = old.z, self.tangent(None, tilt)
         extent = self.extent if self.bounded else jnp.inf
-        offset = shifted(x, -self.base.limits[0]) if self.rows.hermitian else x + self.base.depth
+        offset = shifted(x, -self.limits[0]) if self.rows.hermitian else x + self.base.depth
         weight = shortened(jnp.maximum(curvature, extent**-2.0), tilt, offset, extent)
         near = self._near(x)
         moved: tuple = x, x - weight * tilt, weight, old.multipliers
@@ -140,10 +152,10 @@ class Slice(MatrixSolver):
             most, center = 2 * len(x) ** 0.5 * self.extent, self.toward_center(0 * x, 1)
             size = length(x - center)
             x = jnp.where(size > most, center + most / jnp.maximum(size, most) * (x - center), x)
-        return self.rows.restore(self._shaped(x))[0]
+        return self.rows.restore(self.shaped(x))[0]
 
     def _meet(self, x: jax.Array, y: jax.Array, weight: jax.Array, start: jax.Array) -> Answer:
-        rows, eps, (lower, upper) = self.rows, epsilon(y), self.base.limits
+        rows, eps, (lower, upper) = self.rows, epsilon(y), self.limits
         weight = jnp.maximum(weight, (eps * self.depth) ** 2)
         fixed = jax.lax.stop_gradient(x)
         margins = [jnp.minimum(2 * m, self.depth / 2) for m in self._margins(fixed)]
@@ -151,8 +163,8 @@ class Slice(MatrixSolver):
         problem = Problem(y, limits, rows.slack(x), 4 * self._row_margins(fixed))
         tolerance = eps ** (1 / 3) * jnp.minimum(jnp.sqrt(weight), self.depth)
         found = meet(rows, problem, start, jax.lax.stop_gradient(tolerance))
-        z, change = rows.restore(self._shaped(found.z))
-        z = self._shaped(z)
+        z, change = rows.restore(self.shaped(found.z))
+        z = self.shaped(z)
 
         # However well Newton's method did, a move toward the centre makes the point safe.
         fixed, values, change = jax.lax.stop_gradient((z, found.values, change))
@@ -170,9 +182,9 @@ class Slice(MatrixSolver):
         z, none = self.toward_center(z, share), jnp.zeros_like(found.steps)
         return Answer(z, room, found.multipliers, weight, found.settled, found.steps, none)
 
-    def _least(self, cost: jax.Array) -> jax.Array:
+    def least(self, cost: jax.Array) -> jax.Array:
         """At most the least ⟨cost, X⟩ over the base's points whose trace the rows allow."""
-        lower, upper = self.base.limits
+        lower, upper = self.limits
         if upper is not None:
             return self.base.least(cost)
         least = jnp.linalg.eigvalsh(cost)[0] - _MARGIN * epsilon(cost) * length(cost)
@@ -183,9 +195,9 @@ class Slice(MatrixSolver):
         """At least the most that ⟨direction, x − u⟩ can be, by duality, for any multipliers."""
         k = self.rows.inequalities
         multipliers = multipliers.at[:k].max(0)
-        cost = self._shaped(direction) + self.rows.adjoint(multipliers)
+        cost = self.shaped(direction) + self.rows.adjoint(multipliers)
         slack = -jnp.sum(multipliers * self.rows.apply(x, affine=True))
-        return jnp.sum(cost * x) - self._least(cost) + slack
+        return jnp.sum(cost * x) - self.least(cost) + slack
 
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         if self.middle is not None:
@@ -203,14 +215,34 @@ class Slice(MatrixSolver):
         return jnp.where(jnp.isnan(bound), jnp.inf, bound)
 
     def slack(self, x: jax.Array) -> jax.Array:
-        return jnp.concatenate([self.base.slack(x), self.rows.slack(x.reshape(self.sides))])
+        if (stated := self.stated) is None:
+            return self.base.slack(x)
+        terms = stated.entries * x.ravel()[stated.indices[1]]
+        own = jnp.asarray(stated.sides).at[stated.indices[0]].add(-terms)
+        return stated.with_limits(own, self.base.slack(x))
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        """The multipliers that hold back a step as long as the point, with no barrier."""
+        point, slope, zeros = self.shaped(x), self.shaped(slope), jnp.zeros_like(x)
+        rate = ratio(length(point - self.toward_center(point, 1)), length(slope))
+        rate = jnp.where(rate > 0, rate, 1)
+        start = -rate * self.rows.apply(slope).at[: self.rows.inequalities].set(0)
+        found = self._meet(point, point - rate * slope, 0 * rate, start).multipliers / rate
+        limits = self.base.limit_prices(point, slope + self.rows.adjoint(found))
+        if (stated := self.stated) is None:
+            unit = len(x) ** 0.5 if self.rows.diagonal == "mean" else 1
+            return Prices(limits, -found / unit, zeros, zeros)
+        own, first = dot(stated.pricing, found), len(stated.sides)
+        bounds = zeros.ravel().at[stated.places].set(own[first:]).reshape(x.shape)
+        rows = jnp.minimum(stated.with_limits(own, limits), 0), own[stated.counts[0] : first]
+        return Prices(*rows, jnp.maximum(bounds, 0), jnp.minimum(bounds, 0))
 
 
 def _diagonal_slice(n: int, diagonal: str, kind: str) -> Domain:
     n = host.positive_integer(n, "n")
     shape, level = host.point_shape((n, n)), np.asarray(1.0 if diagonal == "each" else 1 / n)
     rows = LinearRows(np.zeros((0, n, n)), np.zeros(0), level, 0, diagonal, True)
-    solver = Slice(Definite(np.zeros(()), None, shape), rows, None, level, n * level, shape)
+    solver = Slice(Definite(np.zeros(()), None, shape), rows, None, None, level, n * level, shape)
     return Domain(solver, shape, n * (n + 1) // 2 - rows.count, kind)
 
 

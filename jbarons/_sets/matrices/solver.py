@@ -7,16 +7,19 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jbarons._barriers.barrier import Barrier
+from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, namespace, select
-from jbarons._sets.matrices.functions import length, loop, norm_bound
+from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
+from jbarons._sets.matrices.functions import length, loop, norm_bound, symmetric
 from jbarons._solvers.landing import Segments, apply
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Outcome, Solver
+from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
 
 _LONGEST = 16.0  # A step, in sizes of the point for each eigenvalue. It costs about two digits.
-_MAX_LANDINGS = 8  # Tries at an update whose rounding keeps it inside. bfloat16 takes two.
+_MAX_LANDINGS = 24  # Each doubles the room for an update's rounding. bfloat16 usually takes two.
 
 
 class Answer(NamedTuple):
@@ -52,23 +55,33 @@ class MatrixState(NamedTuple):
 
 
 class MatrixSolver(Solver):
-    """A solver whose answer is a function of the spectrum of Y = origin − tilt/stiffness²."""
+    """A solver whose answer is a function of the spectrum of Y = origin − tilt/stiffness².
+
+    Attributes:
+        hermitian: Whether points are symmetric.
+        limits: On the eigenvalues, or ∓radius. The upper may be None.
+        depth: The centre's distance from them. It is positive if the set is sound.
+        sides: A point's shape as a matrix, whose columns are its last axis.
+    """
+
+    hermitian: Any
+    limits: Any
+    depth: Any
 
     isotropic = True
     multiplier_count: Any = 0
+    sides = property(lambda self: (math.prod(self.shape[:-1]), self.shape[-1]))
 
-    @property
-    def sides(self) -> tuple[int, int]:
-        """A point's shape as a matrix, whose columns are its last axis."""
-        return math.prod(self.shape[:-1]), self.shape[-1]
-
-    @property
-    def depth(self) -> Data:
-        """The centre's distance from the spectrum's limits. It is positive if the set is sound."""
+    def terms(self) -> tuple[Term, ...]:
+        """The barrier's terms."""
         raise NotImplementedError
 
-    def numbers(self) -> jax.Array:
-        """A vector that changes if the set does."""
+    def least(self, cost: jax.Array) -> jax.Array:
+        """At most the least ⟨cost, X⟩ over a bounded set, for a `shaped` cost."""
+        raise NotImplementedError
+
+    def limit_prices(self, x: jax.Array, slope: jax.Array) -> jax.Array:
+        """The price of each entry of `slack`, if nothing else holds the optimum x."""
         raise NotImplementedError
 
     def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
@@ -87,6 +100,27 @@ class MatrixSolver(Solver):
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
         """The point this share of the way from z to the centre."""
         raise NotImplementedError
+
+    def numbers(self) -> jax.Array:
+        """A vector that changes if the set does."""
+        return jnp.stack([limit for limit in self.limits if limit is not None])
+
+    def shaped(self, array: jax.Array) -> jax.Array:
+        """As a matrix, which is symmetric if points are."""
+        return symmetric(array.reshape(self.sides)) if self.hermitian else array.reshape(self.sides)
+
+    def barrier(self) -> Barrier:
+        return flat_barrier(self, self.terms(), Entrywise(self.sides[1] * self.hermitian))
+
+    def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
+        return self.shaped(covector).reshape(covector.shape)
+
+    def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
+        return jnp.sum(direction * x) - self.least(self.shaped(direction)) if self.bounded else None
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        zeros = jnp.zeros_like(x)
+        return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
 
     def keeps_rows(self, point: jax.Array) -> jax.Array:
         """Whether the point is surely inside any linear inequalities."""
@@ -177,9 +211,8 @@ def _land(solver: MatrixSolver, found: Answer, params: jax.Array, segments: Segm
 def plain(z: jax.Array, room: jax.Array, products: jax.Array) -> Answer:
     """The answer of a set without rows."""
     none = jnp.zeros_like(products)
-    return Answer(
-        z, room, jnp.zeros_like(room, shape=0), jnp.ones_like(room), none == 0, none, products
-    )
+    empty = jnp.zeros_like(room, shape=0)
+    return Answer(z, room, empty, jnp.ones_like(room), none == 0, none, products)
 
 
 def shortened(curvature: Any, pull: jax.Array, x: jax.Array, diameter: Data) -> jax.Array:
