@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import allocation, race, regret, sparse, speed
+from benchmarks import allocation, matrices, race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -45,3 +45,10 @@ def test_allocation(capsys):
     allocation.main(["--smoke", "--only", "value"])
     printed = capsys.readouterr().out
     assert printed.count("| 8 | 2 |") == 2 and "nan" not in printed
+
+
+@pytest.mark.slow
+def test_matrices(capsys):
+    matrices.main(["--smoke", "--only", "losses", "--problem", "classifier"])
+    printed = capsys.readouterr().out
+    assert "| 8, 20 | `spectral_ball` |" in printed and "nan" not in printed
