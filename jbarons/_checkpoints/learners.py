@@ -46,7 +46,7 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
         (_first if version == 1 else _second)(solver, x, read),
     )
     rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.rounds, 1)
-    # Σg² now fades faster. It starts at the level that it will keep, and r falls to match.
+    # The squares now fade faster. They start at the level that they will keep, and r falls to match.
     level = (2 / (1 + FADE)) ** 0.5
     root, (sums, learner) = level * rescale * jnp.sqrt(old.squares), blank
     # In a box μ now differs by coordinate, and q must keep its ratio to it.

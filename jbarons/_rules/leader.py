@@ -5,10 +5,12 @@ With x the point, g the gradient and γ the forgetting, a round is
     x' = argmin μΦ(z) + ⟨(1 − γ)q + g, z⟩ + ½‖z − x‖²_D
     q' = (1 − γ)q + g + D(x' − x)
 
-- D is √Σg² / r for each coordinate, as in AdaGrad. Far from the facets it alone sets the step.
-- The distance r follows its hypergradient: it grows while the moves go on along the recent path,
-  and shrinks while they turn back. As in DoG, it is also at least about that path's length.
-- μ sums what the moves gain on the unforeseen part of the gradient, over ν, as in AdaFTRL.
+Let e be the surprise: g less the mean gradient that q holds, which is 0 far from the facets.
+
+- D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
+- The distance r follows its hypergradient: it grows while −e points along the recent path, and
+  shrinks while it points back. As in DoG, it is also at least about that path's length.
+- μ sums what the moves gain on e, over ν, as in AdaFTRL.
 - `forgetting.py` chooses γ, and `history.py` clips g. docs/online.md argues for the regret.
 
 The constants were fitted on other draws than the benchmarks report.
@@ -31,12 +33,12 @@ from jbarons._solvers.solver import Outcome, Solver
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
 _LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
-# Under this share of the mean √Σg², D falls no more, so that the barrier cannot push an idle
-# coordinate far. Over its inverse D grows like Σg², as a large feature's curvature does.
+# Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
+# coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
 _SPREAD = 0.06
 _DEAR, _SOFTEST = 28.0, 2.9  # A refresh that costs 28 steps doubles μ's gain. See `_facets`.
 _TINY = 1e-18  # As good as 0, with a square that float32 holds.
-_FAINT = _TINY**0.75  # Likewise for √Σg², which divides.
+_FAINT = _TINY**0.75  # Likewise for √Σe², which divides.
 
 
 class Sums(NamedTuple):
@@ -44,7 +46,7 @@ class Sums(NamedTuple):
 
     Attributes:
         linear: q.
-        root: √Σg².
+        root: √Σe².
         across: What q lacks of the gradients: their parts across the equalities. A box has none.
         pulled: D's part of q. Where the barrier does most of the work it fades, which brings q near
             to G for the certificate. A solver that knows its `reach` needs none.
@@ -66,7 +68,7 @@ class Scales(NamedTuple):
     Attributes:
         weight: The μ that the moves call for.
         floor: The least μ that the solver can follow. Within a round, it is the round's μ.
-        root: The mean of √Σg² over the coordinates.
+        root: The mean of √Σe² over the coordinates.
         travel: The sum of the moves' squared lengths in D's norm: the hypergradient's scale.
         noise: The sum of the hypergradients' squares, over the square of `travel`.
         distance: r, at a learning rate of 1.
@@ -104,7 +106,7 @@ class Plan(NamedTuple):
         per_weight: 1/μ.
         per_step: 1/r.
         per_path: The path's mean entry, over r.
-        mean: The mean √Σg², and `per_mean` one over it.
+        mean: The mean √Σe², and `per_mean` one over it.
         multiple: On q, to give about G.
     """
 
@@ -124,7 +126,7 @@ class Plan(NamedTuple):
 
 
 class Notes(NamedTuple):
-    """What `propose` tells `observe`. `surprise` is g less q's mean, and `before` the old G."""
+    """What `propose` tells `observe`. `before` is the old G."""
 
     entry: Entry
     plan: Plan
@@ -167,18 +169,19 @@ class Leader(NamedTuple):
         linear, moving = plan.keep * sums.linear + pace * g, (pace > 0) & (hyper.get("eta", 1) > 0)
         if (pulled := sums.pulled) is not None:
             linear, pulled = linear - plan.release * pulled, (plan.keep - plan.release) * pulled
-        squares = plan.keep_squares * sums.root**2 + pace * g * g
+        surprise = g - plan.foreseen * sums.linear
+        squares = plan.keep_squares * sums.root**2 + pace * surprise**2
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
         if damps:
             quadratic, share = _quadratic(solver, root, sums.path, plan)
         else:
             quadratic, share = (ridge_of(solver, hyper) + _TINY**2) / plan.per_weight, 1.0
         if damps and solver.separable:
-            moving &= root > 0  # A coordinate that has had no gradient waits.
+            moving &= (root > 0) | (linear != 0)  # A coordinate that has had no gradient waits.
         curvature = jnp.clip(quadratic * share * plan.per_weight, _TINY**2, _TINY**-2)
         potential = Potential(linear * share * plan.per_weight, round.x, jnp.sqrt(curvature))
 
-        notes = Notes(entry, plan, pace * g - plan.foreseen * sums.linear, quadratic, sums.total)
+        notes = Notes(entry, plan, pace * surprise, quadratic, sums.total)
         across = None if across is None else plan.keep * sums.across + pace * entry.kept * across
         sums = Sums(linear, root, across, pulled, sums.path, sums.total + entry.own_unit * along)
         learner = Learner(past, predictors, scales, old.regret)
@@ -199,7 +202,7 @@ class Leader(NamedTuple):
             [
                 lost - surprise * move,
                 lost + quadratic * move * move,
-                quadratic * move * sums.path,
+                -surprise * sums.path,
                 sums.root,
                 jnp.abs(sums.path + move),
                 *terms,
@@ -238,7 +241,7 @@ def _plan(
     start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
     start = reduce_all([start])[0] / solver.size
     distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
-    # Forgetting shrinks Σg² with the span. It must not lengthen steps that are only just stable.
+    # Forgetting shrinks Σe² with the span. It must not lengthen steps that are only just stable.
     step = jnp.where(first, _PROBE, jnp.sqrt(span / entry.rounds + _TINY))
     step = jnp.clip(rate * distance * step, _TINY, 1 / _TINY)
 
@@ -264,7 +267,7 @@ def _plan(
         keep=keep,
         keep_squares=keep * entry.rescale * fade(FADE, span, entry.pace),
         release=keep * share**3 * (1 - fade(FADE, span, entry.pace)),
-        foreseen=ratio(entry.pace * entry.rescale, old.span),
+        foreseen=ratio(entry.rescale, old.span),
         newest=ratio(entry.pace, span),
         per_weight=ratio(jnp.ones_like(span), weight),
         per_step=ratio(jnp.ones_like(span), step),
@@ -279,7 +282,7 @@ def _plan(
 def _quadratic(
     solver: Solver, root: jax.Array, path: jax.Array, plan: Plan
 ) -> tuple[jax.Array, jax.Array | float]:
-    """D, and μ over each coordinate's own weight. In a box that weight follows its √Σg²."""
+    """D, and μ over each coordinate's own weight. In a box that weight follows its √Σe²."""
     seen, root, mean = root > 0, root + _FAINT, plan.mean
     # A geometric mean: a coordinate's own path would let it run off exponentially on its own.
     farther = (jnp.abs(path) * plan.per_step) * (2 * plan.per_path)
@@ -299,8 +302,8 @@ def _adapt(
 ) -> tuple[Scales, jax.Array]:
     """Next round's μ and r, and the share of the path that is kept.
 
-    The sums are the move's gain on the surprise, its squared length in D's norm, its product with
-    the path in that norm, which is minus the hypergradient, Σ√Σg², and the path's length.
+    The sums are the move's gain on the surprise, its squared length in D's norm, minus the
+    hypergradient, Σ√Σe², and the path's length.
     """
     (gain, travel, slope, root, length), t, pace = sums, entry.rounds, entry.pace
     # What the barrier holds back grows as μ falls, so this makes μ inverse to the learning rate.
@@ -317,9 +320,10 @@ def _adapt(
     slope = jnp.clip(ratio(slope, travel), -(_TINY**-0.5), _TINY**-0.5)
     noise = ratio(before, travel) ** 2 * old.noise + slope**2
     change = _GAIN * slope * jax.lax.rsqrt(1 + _DAMPING * noise)
-    distance = jnp.clip(old.distance * jnp.exp(pace * change), _TINY, 1 / _TINY)
-    means = root / solver.size, length / solver.size
-    new = Scales(weight, old.floor, means[0], travel, noise, distance, means[1], old.span)
+    root, length = root / solver.size, length / solver.size
+    least = _SPREAD * length / rate + _TINY  # Far below the path, r would have no say.
+    distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / _TINY)
+    new = Scales(weight, old.floor, root, travel, noise, distance, length, old.span)
     return new, fade(1, old.span, pace) * fade(stale / 2, t, pace)
 
 
