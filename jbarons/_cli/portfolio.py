@@ -2,9 +2,11 @@
 
 import argparse
 import csv
+import importlib
 import json
 import math
 import os
+import runpy
 import sys
 import tempfile
 from pathlib import Path
@@ -12,14 +14,15 @@ from typing import Any
 
 import numpy as np
 
+from jbarons._cli import limits
 from jbarons.portfolio import ALGORITHMS, Comparison, compare
-from jbarons.portfolio._backtest import ROUNDING
-from jbarons.portfolio._limits import parse_limits
 from jbarons.portfolio._plot import wealth_plot
+from jbarons.portfolio._run import ROUNDING
 from jbarons.readers import Market, read_market
 from jbarons.readers._text import csv_text, printable
 
 _FILES = ("weights.csv", "wealth.csv", "wealth.png", "results.json")
+_RULES = {"barons": "fixed step, as in Theorem 2", "barons_adaptive": "self-tuning step"}
 _SWITCHES = {
     "dayfirst": [
         ("--dayfirst", True, "01/02 is in February"),
@@ -45,15 +48,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     names = ", ".join(ALGORITHMS)
     add("--algorithms", metavar="A,B", help=f"some of {names}; barons, ucrp and bcrp always run")
     add("--eta", type=float, help="the step size of barons (default: Theorem 2's)")
+    text = "a function from a domain to an optax transformation, which runs as 'custom'"
+    add("--optimizer", metavar="MODULE:NAME", help=text + "; MODULE may be a .py file")
     add("--out", metavar="DIR", type=Path, help=f"write {', '.join(_FILES)} here")
     add("--json", action="store_true", help="print one JSON object instead of the table")
 
-    add = parser.add_argument_group("limits", "Shares of wealth, as 0.1 or 10%.").add_argument
-    add("--max-weight", metavar="SHARE", help="the most in any one asset")
-    add("--min-weight", metavar="SHARE", help="the least in every asset")
-    for flag, word in (("--at-most", "most"), ("--at-least", "least")):
-        text = f"the {word} in these assets together; may be repeated"
-        add(flag, metavar="A,B=SHARE", action="append", default=[], help=text)
+    limits.add_arguments(parser)
 
     group = parser.add_argument_group("reading", "Needed only where FILE is ambiguous.")
     add = group.add_argument
@@ -97,29 +97,55 @@ def run(args: argparse.Namespace) -> None:
     )
     remarks = sys.stderr if args.json else sys.stdout
     print(market.describe(), file=remarks, flush=True)
-    limits = parse_limits(
-        market.assets, args.min_weight, args.max_weight, args.at_least, args.at_most
-    )
+    rules = limits.from_arguments(args, market, remarks)
     names = None
     if args.algorithms is not None:
         names = ["barons", *(name.strip() for name in args.algorithms.split(",")), "ucrp", "bcrp"]
-    result = compare(market, limits, eta=args.eta, algorithms=names)
+    fee = limits.share(args.fee, "--fee")
+    result = compare(
+        market,
+        rules,
+        eta=args.eta,
+        fee=fee,
+        turnover=args.turnover and limits.share(args.turnover, "--turnover", most=math.inf),
+        short=args.short,
+        unlisted=args.unlisted,
+        optimizer=args.optimizer and _imported(args.optimizer),
+        algorithms=names,
+    )
+    prices = result.portfolios[_lead(result)].prices
     if names is None and "ons" not in result.portfolios:
         print("note:   ons is slow on this many assets; --algorithms ons runs it", file=remarks)
 
-    report = json.dumps(_report(args, market, result), indent=2, allow_nan=False)
+    report = json.dumps(_report(args, market, result, prices), indent=2, allow_nan=False)
     if args.out is not None:
-        _publish(args.out, [*_tables(market, result), wealth_plot(market, result), report + "\n"])
-    print(report if args.json else "\n" + _table(market, result))
+        picture = wealth_plot(market, result, fee)
+        _publish(args.out, [*_tables(market, result), picture, report + "\n"])
+    print(report if args.json else "\n" + _table(market, result, fee, prices))
     if args.out is not None:
         print(f"wrote {', '.join(_FILES)} to {printable(args.out)}", file=remarks)
 
 
-def _report(args: argparse.Namespace, market: Market, result: Comparison) -> dict[str, Any]:
+def _imported(text: str) -> Any:
+    """The object that MODULE:NAME or FILE.py:NAME names."""
+    source, _, name = text.rpartition(":")
+    if not source:
+        raise ValueError(f"--optimizer takes MODULE:NAME, such as jbarons:barons; got {text!r}")
+    if not source.endswith(".py"):
+        found = getattr(importlib.import_module(source), name, None)
+    else:
+        found = runpy.run_path(source).get(name)
+    if found is None:
+        raise ValueError(f"--optimizer: {source} has no {name!r}; name a function in it")
+    return found
+
+
+def _report(
+    args: argparse.Namespace, market: Market, result: Comparison, prices: dict[str, float]
+) -> dict[str, Any]:
     def number(value: float) -> float | None:
         return float(value) if math.isfinite(value) else None
 
-    settings = ("eta", "min_weight", "max_weight", "at_least", "at_most")
     return {
         "format": 1,
         "results": {
@@ -128,11 +154,14 @@ def _report(args: argparse.Namespace, market: Market, result: Comparison) -> dic
                 "log_wealth": number(portfolio.log_wealth[-1]),
                 "regret": number(result.regret[name]),
                 "max_violation": number(result.max_violation[name]),
+                "turnover": number(portfolio.turnover.mean()),
+                "fees": number(portfolio.fees.sum()),
                 "next_weights": portfolio.next_weights.tolist(),
             }
             for name, portfolio in result.portfolios.items()
         },
         "duality_gap": number(result.duality_gap),
+        "prices": {name: number(price) for name, price in prices.items()},
         "market": {
             "file": str(args.file),
             "kind": market.kind,
@@ -141,34 +170,54 @@ def _report(args: argparse.Namespace, market: Market, result: Comparison) -> dic
             "dates": market.dates and (market.dates[0], market.dates[-1]),
             "notes": market.notes,
         },
-        "settings": {name: getattr(args, name) for name in settings},
+        "settings": {"eta": args.eta, "optimizer": args.optimizer, **limits.settings(args)},
     }
 
 
-def _table(market: Market, result: Comparison) -> str:
-    lines = [f"{'algorithm':<13}{'wealth':>12}{'regret':>12}"]
-    for name, portfolio in result.portfolios.items():
-        wealth = f"{portfolio.wealth:{'.4f' if 0.01 <= portfolio.wealth < 1e6 else '.4g'}}"
-        remark = "  breaks the limits" if result.max_violation[name] > ROUNDING else ""
-        lines.append(f"{name:<13}{wealth:>12}{result.regret[name]:>12.4f}{remark}")
-    weights = result.portfolios["barons"].next_weights
-    largest = [f"{market.assets[k]} {weights[k]:.1%}" for k in np.argsort(-weights)[:5]]
-    return "\n".join(
-        [
-            *lines,
+def _lead(result: Comparison) -> str:
+    """The strategy whose weights and prices are shown."""
+    return "custom" if "custom" in result.portfolios else "barons"
+
+
+def _table(market: Market, result: Comparison, fee: float, prices: dict[str, float]) -> str:
+    def amount(value: float) -> str:
+        return f"{value:{'.4f' if 0.01 <= value < 1e6 or not value else '.4g'}}"
+
+    lines = [f"{'algorithm':<16}{'wealth':>12}{'regret':>12}{'turnover':>10}{'fees':>12}"]
+    for name, run in result.portfolios.items():
+        remark = "breaks the limits" if result.max_violation[name] > ROUNDING else _RULES.get(name)
+        figures = f"{amount(run.wealth):>12}{result.regret[name]:>12.4f}"
+        figures += f"{run.turnover.mean():>10.2%}{amount(run.fees.sum()):>12}"
+        lines.append(f"{name:<16}{figures}  {remark or ''}".rstrip())
+    lead = _lead(result)
+    weights = result.portfolios[lead].next_weights
+    held = [k for k in np.argsort(-np.abs(weights))[:5] if weights[k]]
+    largest = [f"{market.assets[k]} {weights[k]:.1%}" for k in held]
+    costs = f"net of a fee of {100 * fee:g}%" if fee else "with no trading costs"
+    lines += [
+        "",
+        f"Wealth starts at 1, {costs}. Turnover is a period's mean, and fees are the total.",
+        "Regret is the shortfall in log wealth from bcrp, the best fixed weights in hindsight",
+        f"(duality gap {result.duality_gap:.0e}).",
+        f"Largest weights of {lead} for the next period: {printable(', '.join(largest))}",
+    ]
+    if len(prices) > 1:  # The ban on short sales is not worth a table of its own.
+        lines += [
             "",
-            "Wealth starts at 1, with no trading costs. Regret is the shortfall in log wealth from",
-            f"bcrp, the best fixed weights in hindsight (duality gap {result.duality_gap:.0e}).",
-            f"Largest weights of barons for the next period: {printable(', '.join(largest))}",
+            f"Log wealth gained by loosening a limit by 0.01 (bcrp's; turnover: {lead}'s)",
         ]
-    )
+        lines += [
+            f"{f'{price / 100:.4f}' if price else 'not binding':>12}  {printable(name)}"
+            for name, price in prices.items()
+        ]
+    return "\n".join(lines)
 
 
 def _tables(market: Market, result: Comparison) -> list[str]:
-    """The weights of BARONS and every algorithm's wealth, as CSV."""
+    """The lead strategy's weights and every algorithm's wealth, as CSV."""
     periods = market.dates or range(1, len(market.relatives) + 1)
-    barons = result.portfolios["barons"]
-    weights = np.vstack([barons.weights, barons.next_weights])
+    lead = result.portfolios[_lead(result)]
+    weights = np.vstack([lead.weights, lead.next_weights])
     with np.errstate(over="ignore"):
         wealth = np.exp([portfolio.log_wealth for portfolio in result.portfolios.values()]).T
 

@@ -1,42 +1,24 @@
-"""Runs strategies over a market's history and keeps their accounts, in float64."""
+"""The two entry points: one strategy over a market's history, or several side by side."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
+from jbarons.portfolio._accounts import Portfolio
+from jbarons.portfolio._inputs import as_market
+from jbarons.portfolio._run import Backtest
+from jbarons.portfolio._strategies import Factory
 
-from jbarons._sets.domain import Domain
-from jbarons.portfolio import _strategies
-from jbarons.portfolio._hindsight import best_rebalanced
-from jbarons.portfolio._inputs import as_domain, as_relatives, scaled
-
-ALGORITHMS = ("barons", "buy_and_hold", "ucrp", "bcrp", "eg", "ons", "soft_bayes")
-ROUNDING = 1e-6  # A limit is not broken by less than this.
+ALGORITHMS = (
+    "barons",
+    "barons_adaptive",
+    "buy_and_hold",
+    "ucrp",
+    "bcrp",
+    "eg",
+    "ons",
+    "soft_bayes",
+)
 _MAX_DEFAULT_ONS_ASSETS = 200
-
-
-class Portfolio(NamedTuple):
-    """What one strategy held and earned, from a wealth of 1 and with no trading costs.
-
-    Attributes:
-        weights: The shares of wealth held during each period. Shape (T, d).
-        next_weights: The shares for the period after the last. Shape (d,).
-        log_wealth: The logarithm of the wealth at the end of each period. Shape (T,).
-
-    Example:
-        >>> select([[1.0, 1.2], [1.1, 0.9]]).weights[0].tolist()
-        [0.5, 0.5]
-    """
-
-    weights: np.ndarray
-    next_weights: np.ndarray
-    log_wealth: np.ndarray
-
-    @property
-    def wealth(self) -> float:
-        """The final wealth."""
-        with np.errstate(over="ignore"):
-            return float(np.exp(self.log_wealth[-1]))
 
 
 class Comparison(NamedTuple):
@@ -44,9 +26,10 @@ class Comparison(NamedTuple):
 
     Attributes:
         portfolios: What each held and earned.
-        regret: The log wealth of the BCRP, within the limits, less each one's own.
+        regret: The log wealth of the BCRP less each one's own, both net of fees.
         max_violation: The most by which each broke a limit; negative if it stayed inside.
-        duality_gap: No fixed weights within the limits beat the BCRP's log wealth by more.
+        duality_gap: No fixed weights within the limits beat the BCRP's log wealth by more,
+            before fees.
 
     Example:
         >>> compare([[1.0, 1.2], [1.1, 0.9]], algorithms=["bcrp"]).regret
@@ -61,32 +44,46 @@ class Comparison(NamedTuple):
 
 def select(
     market: Any,
-    limits: Domain | None = None,
+    limits: Any = None,
     *,
     kind: str = "relatives",
     percent: bool | None = None,
     eta: float | None = None,
+    fee: float = 0.0,
+    turnover: float | None = None,
+    short: bool = False,
+    unlisted: str = "cash",
+    optimizer: Factory | None = None,
 ) -> Portfolio:
-    """Online portfolio selection with BARONS, at O(d) a period.
+    """Online portfolio selection with BARONS, or with any optimizer, under hard limits.
 
     A period's weights depend only on the periods before it, and on the number of periods.
 
     Args:
         market: A (T, d) array or a DataFrame, a file's path, or a `jbarons.readers.Market`.
-        limits: A polytope or box of position and sector limits, on the d weights. That the
-            weights sum to 1 and are not negative goes without saying.
+        limits: A domain of the d weights, a list of domains that all hold, or a dict from dates
+            to those. Each entry of a dict holds from its date, or its period counted from 0,
+            until the next. That the weights sum to 1 goes without saying.
         kind: What the market holds, unless it is a Market: ``"relatives"`` (1.01 for a gain of
             1%), ``"prices"`` or ``"returns"``.
         percent: Whether a return of 1 is a gain of 1%. By default an array holds fractions, and a
             file or DataFrame is judged by its values, and refused if they could be either.
         eta: The step size. The default is Theorem 2's, √(ν·log(T)/T), where ν counts the
             inequalities: d without limits. It keeps the regret of the order of √(νT log T).
+        fee: The share of the value traded that is paid, counted from the weights as they have
+            drifted.
+        turnover: The most that a period's absolute trades may sum to, as a share of the wealth.
+        short: Whether weights may be negative. The limits must then bound them.
+        unlisted: ``"cash"`` lets an asset be held, as cash, before it lists and after it leaves.
+            ``"exclude"`` gives it no weight then. The market is a table with gaps.
+        optimizer: A function from a domain to an optax transformation, to play in place of
+            Theorem 2's step. `jbarons.barons` is one.
 
     Returns:
-        The weights held and the wealth earned.
+        The weights held, the wealth earned, the costs, and the price of each limit.
 
     Raises:
-        ValueError: The market is faulty, or no weights meet the limits.
+        ValueError: The market is faulty, or in some period no weights meet the limits.
 
     Example:
         >>> import jbarons
@@ -96,23 +93,31 @@ def select(
         >>> bool(select(market, jbarons.box([0, 0], [1, 0.2])).weights[:, 1].max() < 0.2)
         True
     """
-    relatives = as_relatives(market, kind, percent)
-    domain = as_domain(limits, relatives.shape[1])
-    return _account(_barons(relatives, domain, eta), relatives)
+    if eta is not None and optimizer is not None:
+        raise ValueError("eta is not used beside optimizer; give the optimizer its own step size")
+    test = Backtest(as_market(market, kind, percent), limits, eta, fee, turnover, short, unlisted)
+    return test.run("barons" if optimizer is None else "custom", optimizer)
 
 
 def compare(
     market: Any,
-    limits: Domain | None = None,
+    limits: Any = None,
     *,
     kind: str = "relatives",
     percent: bool | None = None,
     eta: float | None = None,
+    fee: float = 0.0,
+    turnover: float | None = None,
+    short: bool = False,
+    unlisted: str = "cash",
+    optimizer: Factory | None = None,
     algorithms: Sequence[str] | None = None,
 ) -> Comparison:
     """Runs BARONS beside its rivals and the best constant rebalanced portfolio (BCRP).
 
-    Only ``barons`` and ``bcrp`` keep to the limits; the others run as they would without.
+    All pay the fee. ``barons`` (Theorem 2's step), ``barons_adaptive`` (`jbarons.barons`) and
+    ``custom`` keep every limit, and ``bcrp`` those on the weights. The others run as they would
+    without limits.
 
     Args:
         market: As in `select`.
@@ -120,6 +125,11 @@ def compare(
         kind: As in `select`.
         percent: As in `select`.
         eta: As in `select`.
+        fee: As in `select`.
+        turnover: As in `select`.
+        short: As in `select`.
+        unlisted: As in `select`.
+        optimizer: As in `select`. It runs beside the others, under the name ``custom``.
         algorithms: Names from `ALGORITHMS`. The default is all of them, less ``ons`` above 200
             assets, as it costs O(d³) a period.
 
@@ -134,57 +144,30 @@ def compare(
         >>> {name: round(run.wealth, 3) for name, run in result.portfolios.items()}
         {'buy_and_hold': 1.0, 'bcrp': 10.545}
     """
-    relatives = as_relatives(market, kind, percent)
-    periods, size = relatives.shape
-    names = _chosen(algorithms, size)
-    domain = as_domain(limits, size)
-    best, gap = best_rebalanced(_held(relatives, domain), domain)
-
-    def weights_of(name: str) -> np.ndarray:
-        if name == "barons":
-            return _barons(relatives, domain, eta)
-        if name == "buy_and_hold":
-            return _strategies.buy_and_hold_weights(relatives)
-        if name in _strategies.RIVALS:
-            return _strategies.rival_weights(scaled(relatives, np.ones(size, bool)), name)
-        return np.broadcast_to(best if name == "bcrp" else 1 / size, (periods + 1, size))
-
-    portfolios = {name: _account(weights_of(name), relatives) for name in names}
-    benchmark = _account(weights_of("bcrp"), relatives).log_wealth[-1]
+    market = as_market(market, kind, percent)
+    names = _chosen(algorithms, market.relatives.shape[1], optimizer is not None)
+    test = Backtest(market, limits, eta, fee, turnover, short, unlisted)
+    runs = {}
+    for name in dict.fromkeys([*names, "bcrp"]):  # A comprehension would add a frame to warnings.
+        runs[name] = test.run(name, optimizer)
+    best = float(runs["bcrp"].log_wealth[-1])
     return Comparison(
-        portfolios,
-        {name: float(benchmark - run.log_wealth[-1]) for name, run in portfolios.items()},
-        {name: _violation(domain, run.weights) for name, run in portfolios.items()},
-        gap,
+        {name: runs[name] for name in names},
+        {name: best - float(runs[name].log_wealth[-1]) for name in names},
+        {name: test.violation(runs[name]) for name in names},
+        test.comparator[2],
     )
 
 
-def _chosen(algorithms: Sequence[str] | None, size: int) -> list[str]:
+def _chosen(algorithms: Sequence[str] | None, size: int, custom: bool) -> list[str]:
     if algorithms is None:
-        return [name for name in ALGORITHMS if name != "ons" or size <= _MAX_DEFAULT_ONS_ASSETS]
-    names = [algorithms] if isinstance(algorithms, str) else list(dict.fromkeys(algorithms))
-    unknown = [name for name in names if name not in ALGORITHMS]
+        algorithms = [
+            name for name in ALGORITHMS if name != "ons" or size <= _MAX_DEFAULT_ONS_ASSETS
+        ]
+    names = [algorithms] if isinstance(algorithms, str) else list(algorithms)
+    names = list(dict.fromkeys(["custom"] * custom + names))
+    unknown = [name for name in names[custom:] if name not in ALGORITHMS]
     if unknown or not names:
         fault = f"there is no algorithm {unknown[0]!r}" if unknown else "no algorithm is named"
         raise ValueError(f"{fault}; choose from {', '.join(ALGORITHMS)}")
     return names
-
-
-def _barons(relatives: np.ndarray, domain: Domain, eta: float | None) -> np.ndarray:
-    return _strategies.barons_weights(_held(relatives, domain), domain, eta)
-
-
-def _held(relatives: np.ndarray, domain: Domain) -> np.ndarray:
-    return scaled(relatives, np.asarray(domain._barrier.center) > 0)
-
-
-def _account(weights: np.ndarray, relatives: np.ndarray) -> Portfolio:
-    with np.errstate(divide="ignore"):
-        log_wealth = np.cumsum(np.log(np.einsum("td,td->t", weights[:-1], relatives)))
-    return Portfolio(weights[:-1], weights[-1], log_wealth)
-
-
-def _violation(domain: Domain, weights: np.ndarray) -> float:
-    """The worst inequality, or an equality if it is broken by more than rounding."""
-    worst, residual = np.max(domain.violation(weights)), np.max(np.abs(domain.residual(weights)))
-    return float(max(worst, residual) if residual > ROUNDING else worst)

@@ -1,22 +1,16 @@
-"""A user's market and limits, checked and brought to one form."""
+"""A user's market, checked and brought to one form."""
 
 import os
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from jbarons._sets.domain import Domain
-from jbarons._sets.linear import linear_system
-from jbarons._sets.polytope import polytope
-from jbarons._sets.simplex import simplex
-from jbarons._setup.host import EmptySetError
 from jbarons.readers import Market, read_market
 from jbarons.readers._kinds import check_resemblance
 
 
-def as_relatives(market: Any, kind: str, percent: bool | None = None) -> np.ndarray:
-    """The (T, d) price relatives in float64."""
+def as_market(market: Any, kind: str, percent: bool | None = None) -> Market:
+    """The market, with (T, d) price relatives in float64."""
     table = isinstance(market, str | os.PathLike) or hasattr(market, "columns")
     if not isinstance(market, Market) and (table or percent or kind != "relatives"):
         # A table's unit is its vendor's choice. A bare array's is the caller's, who has stated it.
@@ -47,7 +41,12 @@ def as_relatives(market: Any, kind: str, percent: bool | None = None) -> np.ndar
             f"the values look like {other}, not relatives; pass kind={other!r}, or if they are "
             "relatives, jbarons.readers.read_market(values, 'relatives', check_kind=False)"
         )
-    return relatives
+    if not isinstance(market, Market):
+        names = tuple(f"asset{k + 1}" for k in range(relatives.shape[1]))
+        return Market(relatives, names, None, kind, ())
+    if market.dates is not None and len(market.dates) != len(relatives):
+        market = market._replace(dates=None)
+    return market._replace(relatives=relatives)
 
 
 def _other_kind(values: np.ndarray) -> str | None:
@@ -60,39 +59,42 @@ def _other_kind(values: np.ndarray) -> str | None:
     return None
 
 
-def as_domain(limits: Domain | None, size: int) -> Domain:
-    """The weights that sum to 1 and meet the limits, with each bound stated once."""
-    if limits is None:
-        return simplex(size)
-    system = linear_system(limits) if isinstance(limits, Domain) else None
-    if system is None:
-        raise ValueError("limits must be linear: build them with jbarons.polytope or jbarons.box")
-    rows, equalities = system.A_ub, system.A_eq
-    if rows.shape[1] != size:
-        if rows.shape[1] != 1 or rows.shape[0] or equalities.shape[0]:
-            raise ValueError(
-                f"the limits are on {rows.shape[1]} weights and the market has {size} assets; "
-                "give them a column for each asset"
-            )
-        rows = equalities = sparse.csr_array((0, size))  # Scalar bounds fit any market.
-    lower = np.broadcast_to(np.maximum(system.lower, 0), size)
-    upper = np.broadcast_to(np.where(system.upper < 1, system.upper, np.inf), size)
-    return within_simplex(rows, system.b_ub, equalities, system.b_eq, lower, upper)
+def holdable(market: Market, unlisted: str) -> np.ndarray:
+    """Whether each asset may have a weight in each period, and in the one after the last."""
+    if unlisted not in ("cash", "exclude"):
+        raise ValueError(f"unlisted must be 'cash' or 'exclude', got {unlisted!r}")
+    periods, size = market.relatives.shape
+    allowed = np.ones((periods + 1, size), bool)
+    if market.listed is not None and market.listed.shape == allowed.shape:
+        first = 0 if unlisted == "exclude" else periods  # A delisted asset is never advised.
+        allowed[first:] = market.listed[first:]
+    elif market.listed is not None and unlisted == "exclude":
+        raise ValueError(
+            f"the market's listed has shape {market.listed.shape}, not {allowed.shape}; "
+            "cut it as the relatives were cut"
+        )
+    return allowed
 
 
-def within_simplex(
-    A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, lower: np.ndarray, upper: np.ndarray
-) -> Domain:
-    """The polytope of these limits and Σw = 1. `lower` is not negative."""
-    if upper.sum() < 1 - 1e-9:
-        raise ValueError(f"the largest weights allowed sum to {upper.sum():.6g}; raise them to 1")
-    if lower.sum() > 1 + 1e-9:
-        raise ValueError(f"the least weights allowed sum to {lower.sum():.6g}; lower them to 1")
-    A_eq = sparse.vstack([sparse.csr_array(np.ones((1, lower.size))), A_eq])
-    try:
-        return polytope(A_ub, b_ub, A_eq, np.append(1.0, b_eq), np.column_stack([lower, upper]))
-    except EmptySetError:
-        raise ValueError("the limits cannot be met by weights that sum to 1; loosen them") from None
+def spread(weights: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """The weights, with those of unlisted assets shared equally among the listed ones."""
+    if listed.all():
+        return weights
+    count = np.maximum(listed.sum(axis=1, keepdims=True), 1)
+    return np.where(listed, weights + np.sum(weights * ~listed, axis=1, keepdims=True) / count, 0)
+
+
+def filled(relatives: np.ndarray, listed: np.ndarray) -> np.ndarray:
+    """The market on which weights earn what `spread` makes them earn on the real one."""
+    listed = listed[:-1] | ~listed[:-1].any(axis=1, keepdims=True)
+    return np.where(listed, relatives, np.mean(relatives, axis=1, where=listed, keepdims=True))
+
+
+def when(market: Market, period: int) -> str:
+    """A period, counted from 0, as a message names it."""
+    if period == len(market.relatives):
+        return "in the period after the last"
+    return f"on {market.dates[period]}" if market.dates else f"in period {period + 1}"
 
 
 def scaled(relatives: np.ndarray, allowed: np.ndarray) -> np.ndarray:

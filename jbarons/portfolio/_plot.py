@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from jbarons._extras import require
-from jbarons.portfolio._backtest import ROUNDING, Comparison
+from jbarons.portfolio._backtest import Comparison
+from jbarons.portfolio._run import ROUNDING
 from jbarons.readers import Market
 
 # BARONS, EG and Soft-Bayes often lie on top of UCRP, so they differ in width and dash too.
 _STYLES: dict[str, dict[str, Any]] = {
     "barons": {"color": "#56B4E9", "linewidth": 4.0, "zorder": 1.9},
+    "barons_adaptive": {"color": "#0072B2"},
+    "custom": {"color": "#882255", "linewidth": 1.6},
     "buy_and_hold": {"color": "#999999"},
     "ucrp": {"color": "#E69F00", "linewidth": 0.8, "zorder": 2.2},
     "bcrp": {"color": "#000000"},
@@ -22,7 +25,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _DECADES = 100  # Wealth beyond 10^±100 is off the chart.
 
 
-def wealth_plot(market: Market, result: Comparison) -> bytes:
+def wealth_plot(market: Market, result: Comparison, fee: float) -> bytes:
     """A PNG of each algorithm's wealth over time, on a log scale."""
     figure = require("matplotlib.figure", "--out").Figure((9, 5), dpi=130, layout="constrained")
     axes = figure.subplots()
@@ -46,7 +49,8 @@ def wealth_plot(market: Market, result: Comparison) -> bytes:
     if low > 1e-4 and high < 1e6:
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
-    axes.set_title(f"{len(market.assets)} assets, no trading costs", loc="left")
+    costs = f"fees of {100 * fee:g}% of the value traded" if fee else "no trading costs"
+    axes.set_title(f"{len(market.assets)} assets, {costs}", loc="left")
     axes.grid(alpha=0.25)
     axes.spines[["top", "right"]].set_visible(False)
     figure.legend(title="final wealth", loc="outside right upper", frameon=False)

@@ -44,8 +44,8 @@ def test_the_table_follows_what_was_read(command):
     assert "2024-01-03 to 2024-01-05" in lines[3]
     table = {line.split()[0]: line.split()[1:] for line in lines if line}
     assert table["ucrp"][0] == f"{1.25 * 0.875 * 1.75:.4f}"
-    assert table["bcrp"] == ["4.0000", "0.0000"]
-    assert {"barons", "buy_and_hold", "eg", "ons", "soft_bayes"} < table.keys()
+    assert table["bcrp"] == ["4.0000", "0.0000", "0.00%", "0.0000"]
+    assert {"barons", "barons_adaptive", "buy_and_hold", "eg", "ons", "soft_bayes"} < table.keys()
 
 
 def test_json_and_files(command):
@@ -162,6 +162,33 @@ def test_faults_are_named(options, message, command, tmp_path):
 
 @pytest.mark.parametrize("code", ["\x1b[2J", "\x9b2J", "\u202e", "\x07"])
 def test_control_codes_in_names_are_shown_escaped(command, code):
-    output = command(text=PRICES.replace("ibm", f"ib{code}m").replace("05,10,80", "05,10,"))
+    output = command(text=PRICES.replace("ibm", f"ib{code}m").replace("02,10,20", "02,10,"))
     assert code[0] not in output.out + output.err
-    assert output.out.count(ascii(f"ib{code}m")[1:-1]) == 3  # The assets, a note and the weights.
+    assert output.out.count(ascii(f"ib{code}m")[1:-1]) == 4  # The assets, two notes, the weights.
+
+
+@pytest.mark.filterwarnings("ignore:.*first left the limits")
+@pytest.mark.slow
+def test_costs_dates_listings_and_a_users_optimizer(command, tmp_path):
+    (tmp_path / "mine.py").write_text("import optax\nstill = lambda domain: optax.sgd(0)\n")
+    options = ["--optimizer", "mine.py:still", "--unlisted", "exclude", "--fee", "1%"]
+    options += ["--min-weight", "5%", "--at-most", "ibm=0.1@2024-01-05", "--turnover", "2"]
+    text = PRICES.replace("02,10,20,30,40", "02,10,20,30,")
+    report = json.loads(command(*options, "--json", "--out", ".", text=text).out)
+    held = np.array([row[1:] for row in rows_of("weights.csv")[1:]], float)
+    assert held[0, 3] == 0 and held[1:].min() > 0.05 and held[1, 1] > 0.1 >= held[2:, 1].max()
+    assert report["results"]["custom"]["max_violation"] <= 0 < report["results"]["ucrp"]["fees"]
+    assert report["prices"]["--at-most ibm=0.1@2024-01-05"] > 0 == report["prices"]["turnover"]
+    assert (report["settings"]["min_weight"], report["settings"]["max_weight"]) == ("5%", None)
+
+
+@pytest.mark.slow
+def test_short_positions_and_tracking_error(command):
+    relatives = np.random.default_rng(0).lognormal([0.01, 0, -0.01], 0.01, (60, 3))
+    text = "a,b,c\n" + "\n".join(",".join(map(str, row)) for row in relatives)
+    options = ["--kind", "relatives", "--short", "--min-weight", "-50%", "--max-gross", "160%"]
+    output = command(*options, "--tracking-error", "0.8%", "--eta", "1e3", "--out", ".", text=text)
+    held = np.array([row[1:] for row in rows_of("weights.csv")[1:]], float)
+    errors = np.std(relatives @ (held - 1 / 3).T, axis=0, ddof=1)
+    assert 0.0075 < errors.max() < 0.008 and held.min() < 0 and np.abs(held).sum(1).max() < 1.6
+    assert "not binding  --min-weight" in output.out and "not binding  --track" not in output.out
