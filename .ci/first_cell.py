@@ -10,7 +10,7 @@ SOURCE = ""  # Optional: "git+" and the repository's URL, or the path of a wheel
 needed = ["matplotlib"]
 missing = [name for name in needed if not importlib.util.find_spec(name)]
 missing = ["scikit-learn" if name == "sklearn" else name for name in missing]
-if not importlib.util.find_spec("jbarons"):
+if not getattr(importlib.util.find_spec("jbarons"), "origin", None):  # A clone's folder has none.
     if not SOURCE and "google.colab" in sys.modules:
         print("Choose jbarons's wheel, or a zip of its repository.")
         for name, content in importlib.import_module("google.colab.files").upload().items():
