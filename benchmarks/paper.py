@@ -1,6 +1,6 @@
 """Tests the paper's claims: how regret and refreshes grow with T, and regret with d and m.
 
-    python -m benchmarks.paper [--out paper.png] [--smoke]
+    python -m benchmarks.paper [--only rounds,size] [--out paper.png] [--smoke]
 
 Gradients are random unit vectors plus a drift that can only just be told from them in T rounds.
 Without the drift, every learner would have the same expected loss.
@@ -89,40 +89,46 @@ def against_size(
     return {barrier: [regret(make(size, barrier)) for size in sizes] for barrier in BARRIERS}
 
 
-def show(axes: Any, title: str, variable: str, sizes: list[int], curves: Curves) -> None:
-    """Prints and draws curves, with the slope of their last stretch on log–log axes."""
-    report.header(title, "", *(f"{variable} = {size}" for size in sizes), "last slope")
-    for name, values in curves.items():
-        slope = np.polyfit(np.log(sizes[-2:]), np.log(np.maximum(values[-2:], 1)), 1)[0]
-        report.row([name, *values, f"{slope:.2f}"])
-        axes.loglog(sizes, values, "o-", label=f"{name}: {slope:.2f}")
-    axes.set(title=title, xlabel=variable)
-    axes.set_xticks(sizes, [f"{size:,}" for size in sizes])
-    axes.set_xticks([], minor=True)
-    axes.legend(title="last slope", fontsize=8)
-    axes.grid(alpha=0.25)
+def show(title: str, variable: str, sizes: list[int], curves: Curves) -> None:
+    """Prints curves, with the slope of their last stretch on log–log axes."""
+    report.header(title, "", *(f"{variable} = {size:,}" for size in sizes), "last slope")
+    for name, (*first, before, last) in curves.items():
+        slope = np.log(max(last, 1) / max(before, 1)) / np.log(sizes[-1] / sizes[-2])
+        report.row([name, *first, before, last, f"{slope:.2f}"])
+
+
+def draw(horizons: list[int], panels: dict[str, Curves], path: str) -> None:
+    figure = Figure(figsize=(9, 3.8), dpi=90, layout="constrained")
+    for axes, (title, curves) in zip(figure.subplots(1, 2), panels.items(), strict=True):
+        for name, values in curves.items():
+            axes.loglog(horizons, values, "o-", label=name)
+        axes.loglog(horizons, np.sqrt(horizons), ":", color="0.3", label="√T")
+        axes.set(title=title, xlabel="T")
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
+    )
+    figure.savefig(path)
 
 
 def main(argv: list[str] | None = None) -> None:
     """Prints Markdown tables and saves a figure."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--out", default="paper.png", help="where to save the figure")
+    parser.add_argument("--only", default="rounds,size", help="which tables")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    horizons, dims, rows = [10**3, 10**4, 10**5, 10**6], [4, 8, 16], [40, 200, 1000]
+    horizons, dims, rows = [10**3, 10**4, 10**5, 10**6], [4, 16], [40, 1000]
     rounds, seeds = 2000, 4
     if args.smoke:
-        horizons, dims, rows, rounds, seeds = [50, 100], dims[:2], rows[:2], 50, 2
+        horizons, dims, rows, rounds, seeds = [50, 100], dims, [40, 80], 50, 2
     print(f"{report.machine()}. Means of {seeds} seeds; {rounds} rounds where T is fixed.")
-    figure = Figure(figsize=(13, 7.5), dpi=90, layout="constrained")
-    grid = figure.add_gridspec(2, 6)
-    regret, refreshes = against_rounds(horizons, seeds)
-    axes = [
-        figure.add_subplot(at)
-        for at in (grid[0, :3], grid[0, 3:], grid[1, :2], grid[1, 2:4], grid[1, 4:])
-    ]
-    show(axes[0], "Regret against T", "T", horizons, regret)
-    show(axes[1], "Refreshes against T", "T", horizons, refreshes)
+    if "rounds" in args.only:
+        panels = dict(zip(("Regret", "Refreshes"), against_rounds(horizons, seeds), strict=True))
+        for title, curves in panels.items():
+            show(title, "T", horizons, curves)
+        draw(horizons, panels, args.out)
+    if "size" not in args.only:
+        return
 
     def spread(dim: int, count: int, barrier: str) -> experiments.Problem:
         return noise(random_polytope(dim, count, barrier), _FAINT / rounds**0.5)
@@ -130,13 +136,12 @@ def main(argv: list[str] | None = None) -> None:
     def crowded(count: int, barrier: str) -> experiments.Problem:
         return noise(crowded_cube(count, barrier), _FAINT / rounds**0.5)
 
-    for panel, title, variable, sizes, make in [
-        (2, "Regret against d, m = 200", "d", dims, lambda d, b: spread(d, 200, b)),
-        (3, "Regret against m, d = 5", "m", rows, lambda m, b: spread(5, m, b)),
-        (4, "Regret against m, one facet repeated", "m", rows, crowded),
+    for title, variable, sizes, make in [
+        ("Regret against d, m = 200", "d", dims, lambda d, b: spread(d, 200, b)),
+        ("Regret against m, d = 5", "m", rows, lambda m, b: spread(5, m, b)),
+        ("Regret against m, one facet repeated", "m", rows, crowded),
     ]:
-        show(axes[panel], title, variable, sizes, against_size(make, sizes, rounds, seeds))
-    figure.savefig(args.out)
+        show(title, variable, sizes, against_size(make, sizes, rounds, seeds))
 
 
 if __name__ == "__main__":

@@ -135,6 +135,7 @@ CHECKS: dict[str, Callable[[], None]] = {
     "lee-sidford": lambda: sets(adam, lambda: [polytope("lee_sidford")]),
     "low-rank": lambda: sets(adam, low_rank),
     "sparse": lambda: sets(jbarons.barons, lambda: [plan()]),
+    "monotone": lambda: sets(adam, lambda: [jbarons.monotone((4, 4), 0, 1)]),
     "cones": lambda: sets(adam, cones),
     "matrices-barons": lambda: sets(jbarons.barons, matrices),
     "matrices-constrain": lambda: sets(adam, matrices),
