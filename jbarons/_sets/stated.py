@@ -26,10 +26,14 @@ from jbarons._setup.record import ROUNDINGS, Record
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton.solver import Method, Newton
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Prices
+from jbarons._solvers.solver import Outcome, Prices
 
 _CENTERINGS = 3  # Rounds to the centre of a moved set. The first may only come inside.
 _CENTERED = 1e-3  # The Newton decrement that is left there.
+# A side's move counts as a rounding error of this share of it. Slacks then stay over a fifth of a
+# move, where a landmark lasts several times longer than against the very facet.
+_MOVE_AS_ERROR = 0.1
+_MOST_LOST = 0.005  # Unless the gap would be twice this share of the moved rows' worth.
 
 
 @pytree
@@ -76,6 +80,20 @@ class Stated(Newton):
         kept = bounds is None and not record.singles.rows.size + record.fixed.columns.size
         whole = super().replace(limits, targets, None if kept else (lower, upper)).whole
         return dataclasses.replace(self, whole=whole, record=record, sides=sides, moved=True)
+
+    def solve(self, state: Any, *problem: Any) -> tuple[Any, Outcome]:  # type: ignore[override]
+        new, outcome = super().solve(state, *problem)
+        pairs = zip(*jax.lax.stop_gradient((state.iterates, new.iterates)), strict=True)
+        rows = [(old, own) for old, own in pairs if own.side is not None]
+        if not (self.moved and rows):
+            return new, outcome
+        ((old, own),) = rows
+        move = jnp.where((state.signature > 0) & ~outcome.entered, jnp.abs(own.side - old.side), 0)
+        on = (move > 0) & (move < jnp.inf)
+        share = _MOVE_AS_ERROR * jnp.max(jnp.where(on, move / own.slack, 0))
+        worth = jnp.sum(jnp.where(on, own.dual * jnp.abs(own.side), 0))
+        share = jnp.minimum(share, _MOST_LOST * worth / self.nu)
+        return new, outcome._replace(rounding=jnp.maximum(outcome.rounding, share))
 
     def slack(self, x: jax.Array) -> jax.Array:
         record, (rows, factors) = self.record, self.record.rows

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, sparse
 
 import jbarons
+from benchmarks.allocation import Judge, market, ours, violation
 from jbarons._sets.linear import linear_part
 from jbarons.readers import read_program
 from tests.support import follow, play, repeat, status, wide
@@ -74,14 +75,14 @@ def test_any_moved_side_gives_the_stated_set_or_is_refused(barrier):
     for moved in one_side_moved(problem):
         best = [solved(sign * cost, *moved).fun for sign in (1, -1)]
         try:
-            ours = held(replaced(domain, moved))
+            kept = held(replaced(domain, moved))
         except ValueError as error:
             assert "replace cannot" in str(error)
             grown = jbarons.polytope(*moved).dim > domain.dim if best[0] is not None else True
             assert grown or barrier != "log"
             outcomes.append("refused")
             continue
-        found = [ours and solved(sign * cost, *ours).fun for sign in (1, -1)]
+        found = [kept and solved(sign * cost, *kept).fun for sign in (1, -1)]
         assert found == pytest.approx(best, abs=1e-7)
         outcomes.append("empty" if best[0] is None else "same")
     assert outcomes.count("same") > 90 and {"refused", "empty"} < set(outcomes)
@@ -93,8 +94,8 @@ def test_a_real_polytope_follows_all_its_sides_at_once(name, data):
     folder = "sparse" if name.endswith("gz") else "polytopes"
     cost, *problem, _ = read_program(data / folder / name)
     moved = shifted(problem, np.random.default_rng(0).normal(size=len(cost)), 1.7)
-    ours = held(replaced(jbarons.polytope(*problem), moved))
-    assert solved(cost, *ours).fun == pytest.approx(solved(cost, *moved).fun, rel=1e-7)
+    kept = held(replaced(jbarons.polytope(*problem), moved))
+    assert solved(cost, *kept).fun == pytest.approx(solved(cost, *moved).fun, rel=1e-7)
 
 
 @pytest.mark.parametrize("size", [12, 900])
@@ -150,6 +151,7 @@ def test_a_run_waits_out_unsound_sides_and_ends_with_the_right_prices():
     assert np.all(final[0] @ late - final[1][:, None] < 1e-5 * (1 + abs(final[1][:, None])))
     assert np.abs(final[2] @ late - final[3][:, None]).max() < 1e-4
     assert cost @ late[:, -1] == pytest.approx(solved(cost, *final).fun, rel=2e-3)
+    assert_optimal(prices, cost, *final)
 
 
 @pytest.mark.slow
@@ -177,10 +179,11 @@ def test_flows_follow_supplies_that_balance_only_to_rounding():
     supply, bounds = wide(b_eq[-1]) - wide(b_eq[-1]).mean(), np.tile([0.0, 3], (len(edges), 1))
     problem = np.zeros((0, len(edges))), np.zeros(0), A_eq, supply, bounds
     assert cost @ wide(points[-1]) == pytest.approx(solved(cost, *problem).fun, rel=1e-2)
+    assert_optimal(prices, cost, *problem, tolerance=2e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", ["constrain"])
+@pytest.mark.parametrize("kind", ["constrain", "lee_sidford"])
 def test_unique_prices_are_highs_marginals(kind):
     rng = np.random.default_rng(3)
     A_ub = np.vstack([rng.uniform(0, 1, (4, 8)) * [[1e3], [1], [1e-2], [1]], 5 * np.eye(8)[2]])
@@ -229,6 +232,15 @@ def test_a_moved_set_has_its_own_centre_and_derivative():
     domain = jbarons.polytope([[1, 1, 0]], [3], [[0, 0, 2]], [2], (0, None))
     center, slope = jax.jvp(lambda b: domain.replace(b_ub=b, b_eq=b).center, [0.3], [1.0])
     np.testing.assert_allclose([center, slope], np.outer([0.3, 1], [1 / 3, 1 / 3, 1 / 2]), 5e-3)
+
+
+@pytest.mark.slow
+def test_jitter_costs_few_refreshes_and_wild_sides_little_value():
+    steady, jittery, wild = (market((40, 5), 1000, 7, m) for m in ("fixed", "jitter", "fixed"))
+    wild.capacities[:] *= np.random.default_rng(0).uniform(0.75, 1.25, wild.capacities.shape)
+    assert ours(jittery)[2] <= 2 * ours(steady)[2]
+    plans = ours(wild)[0]
+    assert Judge(wild).share(plans) > 0.97 and violation(wild, plans).max() < 0
 
 
 def test_bounds_come_as_two_sides_or_as_pairs():
