@@ -70,6 +70,7 @@ def allocate(domain: jbarons.Domain, capacities: Any, profits: Any, priced: bool
         return (plan, state), (plan, jbarons.prices(state, today).ineqlin if priced else None)
 
     start = domain.center, jbarons.barons(domain).init(domain.center)
+    found: Any
     (_, state), found = jax.lax.scan(step, start, (capacities, profits))
     return *found, jbarons.diagnostics(state).refreshes
 
