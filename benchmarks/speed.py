@@ -35,7 +35,7 @@ from jbarons import baselines, readers
 from jbarons._compat import enable_x64
 from jbarons._sets.linear import linear_system
 
-PARTS = "dense,kernels,box,constrain,seeds,simple"
+PARTS = "dense,peers,kernels,box,constrain,seeds,simple"
 DTYPES = {"float64": True, "float32": False}
 COLUMNS = "method", "rounds", "µs a round", "÷ barons", "regret", "barons' regret", "compile, s"
 
@@ -82,30 +82,31 @@ def tuned_steps(
     return shape * tune(cost, max(1.0, float(np.linalg.norm(start))))[0]
 
 
-def dense(dim: int, rounds: int, few: int) -> None:
-    """A random polytope of 5·dim rows. The slow peers play `few` rounds, or ten times that."""
+def dense(dim: int, rounds: int, few: int, peers: bool) -> None:
+    """A random polytope of 5·dim rows. The slow `peers` play `few` rounds, or three times that."""
     matrix, gradients = unit_rows(5 * dim, dim), drifting(rounds, dim)
     constraints = Constraints(matrix, np.ones(len(matrix)))
     domain, best = jbarons.polytope(*constraints[:2]), least_loss(constraints, gradients)
     start = np.asarray(domain.center, np.float64)
-    steps = tuned_steps(constraints, gradients, start, 10 * few)
+    steps = tuned_steps(constraints, gradients, start, 5 * few)
     projected = baselines.projected_ogd(domain, lambda t: steps[0] / jnp.sqrt(t + 1.0))
     daqp = fastest(lambda: daqp_ogd(constraints, gradients, steps, start))
-    osqp = fastest(lambda: osqp_ogd(constraints, gradients[:few], steps[:few], start))
+    slow = gradients[:few], steps[:few], start
+    osqp = fastest(lambda: osqp_ogd(constraints, *slow)) if peers else None
     for dtype, x64 in DTYPES.items():
         with enable_x64(x64):
-            ours = time_learner(jbarons.barons, domain, gradients)
+            ours = time_learner(jbarons.barons, domain, gradients, seconds=2)
             floor = time_products(matrix, gradients)
             table = Table(f"d = {dim}, m = {5 * dim}, {dtype}", ours, best)
             pace = floor.seconds / rounds
             report.row(["two products with A", rounds, 1e6 * pace, pace / table.pace, "", "", ""])
             table.add("OGD, warm DAQP", daqp)
-            table.add("OGD, warm OSQP", osqp)
-            table.add(
-                "OGD, qpax", timed(lambda g: play(projected, domain.center, g), gradients[:few])
-            )
-            fresh = time_learner(baselines.fresh_hessian, domain, gradients[: 3 * few])
-            table.add("fresh Hessian", fresh)
+            if osqp:
+                table.add("OGD, warm OSQP", osqp)
+                qpax = timed(lambda g: play(projected, domain.center, g), gradients[:few])
+                table.add("OGD, qpax", qpax)
+                fresh = time_learner(baselines.fresh_hessian, domain, gradients[: 3 * few])
+                table.add("fresh Hessian", fresh)
             counts = jbarons.diagnostics(ours.result[1])
             print(
                 f"\nbarons takes {ours.seconds / floor.seconds:.2f} times the two products, "
@@ -194,13 +195,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--polytopes", type=Path, help="a folder of .npz linear programs")
     parser.add_argument("--only", default=PARTS, help=f"the parts to run, of {PARTS}")
+    parser.add_argument("--rounds", type=int, default=10**4, help="on a dense set")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
-    parts, rounds = args.only.split(","), 100 if args.smoke else 10**4
+    parts, rounds = args.only.split(","), 100 if args.smoke else args.rounds
     print(report.machine())
-    if "dense" in parts:
+    if {"dense", "peers"} & set(parts):
         for dim, few in [(4, 10)] if args.smoke else [(20, 1000), (100, 500), (400, 100)]:
-            dense(dim, rounds, few)
+            dense(dim, rounds, few, "peers" in parts)
     if "kernels" in parts:
         kernels.table()
     if "box" in parts:

@@ -73,7 +73,7 @@ def polytope(dim: int, rounds: int) -> None:
         theirs, seconds = _projected_adam(matrix, data, batches, rates)
         for dtype in ("float64", "float32"):
             with enable_x64(dtype == "float64"):
-                run = timed(train, domain, data, batches)
+                run = timed(train, domain, data, batches, seconds=1)
             ours, counts = np.asarray(run.result[0]), jbarons.diagnostics(run.result[1])
             losses = [np.mean((features @ x - labels) ** 2) for x in (ours, theirs)]
             share, pace = f"{int(counts.refreshes) / rounds:.1%}", 1e6 * run.seconds / rounds

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks import allocation, matrices, race, regret, sparse, speed
+from benchmarks import allocation, matrices, profile, race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -14,9 +14,15 @@ def test_tuning_finds_the_best_power_of_two():
 @pytest.mark.slow
 def test_speed(capsys, monkeypatch):
     monkeypatch.setattr(speed, "DTYPES", {"float32": False})
-    speed.main(["--smoke", "--only", "dense"])
+    speed.main(["--smoke", "--only", "peers"])
     printed = capsys.readouterr().out
     assert "| OGD, warm DAQP | 100 |" in printed and "nan" not in printed
+
+
+@pytest.mark.slow
+def test_profile(capsys):
+    profile.main(["--smoke"])
+    assert "| d = 4 | 60 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

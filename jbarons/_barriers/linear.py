@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jbarons._barriers.inequalities import Inequalities, steepness
 from jbarons._barriers.term import Iterate, Root, image_error
-from jbarons._numerics.arrays import Data, dot, pytree, static
+from jbarons._numerics.arrays import Data, dot, pair, pytree, static
 from jbarons._numerics.reductions import pairwise_sum
 
 
@@ -27,10 +27,10 @@ class Bounds(Inequalities):
         return jnp.minimum(x - self.lower, self.upper - x)
 
     def values(self, x: jax.Array, near: Data = None) -> jax.Array:
-        return _pair(x - self.lower, self.upper - x)
+        return pair(x - self.lower, self.upper - x)
 
     def rates(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return _pair(-direction, direction)
+        return pair(-direction, direction)
 
     def combine(self, x: jax.Array, multipliers: jax.Array) -> jax.Array:
         return multipliers[1] - multipliers[0]
@@ -87,8 +87,3 @@ class Rows(Inequalities):
 
     def curvature(self, x: jax.Array, own: Iterate) -> Root:
         return Root(rows=self.matrix * steepness(own)[:, None])
-
-
-def _pair(first: jax.Array, second: jax.Array) -> jax.Array:
-    """The two stacked, in a way that XLA fuses."""
-    return jnp.where(jnp.arange(2)[:, None] == 0, first[None], second[None])

@@ -55,6 +55,11 @@ def transposed(matrix: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(matrix.T)
 
 
+def pair(first: jax.Array, second: jax.Array) -> jax.Array:
+    """The two stacked, in a way that XLA fuses."""
+    return jnp.where(jnp.arange(2)[:, None] == 0, first[None], second[None])
+
+
 def norm(v: jax.Array) -> jax.Array:
     """The Euclidean norm of a vector."""
     return jnp.sqrt(dot(v, v))

@@ -36,7 +36,6 @@ _PROBE = 0.2  # The very first step is this much shorter, having one gradient to
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
 # coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
 _SPREAD = 0.06
-_DEAR, _SOFTEST = 28.0, 2.9  # A refresh that costs 28 steps doubles μ's gain. See `_facets`.
 _TINY = 1e-18  # As good as 0, with a square that float32 holds.
 _FAINT = _TINY**0.75  # Likewise for √Σe², which divides.
 
@@ -328,10 +327,5 @@ def _adapt(
 
 
 def _facets(solver: Solver) -> jax.Array:
-    """About ν, but only d facets can be close at once.
-
-    It is less where refreshes are dear: a larger μ keeps the point further from the facets, where a
-    landmark lasts longer. That costs up to a sixth more regret, and a tenth more on a wary solver.
-    """
-    softer = min(1 + solver.refresh_cost / _DEAR, _SOFTEST) * (_SOFTEST if solver.wary else 1)
-    return (solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size) + _TINY) / softer
+    """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
+    return (solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size) + _TINY) / solver.caution

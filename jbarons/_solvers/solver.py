@@ -69,8 +69,7 @@ class Solver:
         separable: Whether the coordinates are independent, so that each may have its own weight
             on the barrier, and move or not.
         isotropic: Whether it takes only one stiffness for all the coordinates.
-        refresh_cost: A refresh's cost, in steps.
-        wary: Whether some facet is nearly always close, as on large sparse sets.
+        caution: The factor on the barrier's weight that `barons` should use, to spare refreshes.
         softness: The μ/ρ that `constrain` should use, in squared steps.
     """
 
@@ -91,8 +90,7 @@ class Solver:
 
     separable: Any = False
     isotropic: Any = False
-    refresh_cost: Any = 0.0
-    wary: Any = False
+    caution: Any = 1.0
     softness: Any = 0.1
 
     @property

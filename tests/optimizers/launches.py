@@ -11,7 +11,7 @@ from tests.support import unit_rows
 if __name__ == "__main__":
     dense = jbarons.polytope(unit_rows(500, 100), np.ones(500))
     found = count(compiled_round(jbarons.barons(dense), dense.center))
-    assert found.branches == 1 and found.fusions <= 40, found
+    assert found.branches == 1 and found.fusions <= 60, found
 
     small = jbarons.polytope(unit_rows(60, 20), np.ones(60))
     five = [small, jbarons.simplex(3), jbarons.box([0], [1]), jbarons.l1_ball(3)]

@@ -86,8 +86,10 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
     inputs, wide = (schedule, entries, diagonal), entries.dtype == jnp.float64
 
     def workspace(head: jax.Array, pivots: jax.Array) -> jax.Array:
-        parts = head, pivots[:low], jnp.zeros_like(head, shape=schedule.fill)
-        return vary_like(jnp.concatenate([*parts, jnp.diag(pivots[low:]).ravel()]), inputs)
+        corners = jnp.where(jnp.eye(top, dtype=bool), pivots[None, low:], 0).ravel()
+        parts = head, pivots[:low], jnp.zeros_like(head, shape=schedule.fill), corners
+        # Fused with what makes its parts, the concatenation takes fifty times as long on a CPU.
+        return vary_like(jnp.concatenate(jax.lax.optimization_barrier(parts)), inputs)
 
     def plainly(_: jax.Array) -> extended.Pair:
         work = jax.lax.scan(_update_plainly, workspace(known, diagonal**2), schedule.updates)[0]

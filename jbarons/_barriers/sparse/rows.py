@@ -10,7 +10,7 @@ from scipy import sparse
 from jbarons._barriers.inequalities import Inequalities, steepness
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.term import Iterate, Root
-from jbarons._numerics.arrays import Data, epsilon, namespace, pytree
+from jbarons._numerics.arrays import Data, epsilon, namespace, pair, pytree
 from jbarons._numerics.sums import power_of_two
 
 
@@ -92,8 +92,8 @@ class Constraints:
         unit = power_of_two(3 * jnp.maximum(total, jnp.finfo(x.dtype).tiny / epsilon(x)))
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
-        index = jnp.concatenate([self.rows, self.rows + unit.size])  # One scatter sums both parts.
-        sums = scatter(jnp.zeros_like(x, shape=2 * unit.size), index, jnp.concatenate(parts))
+        index = pair(self.rows, self.rows + unit.size).ravel()  # One scatter sums both parts.
+        sums = scatter(jnp.zeros_like(x, shape=2 * unit.size), index, pair(*parts).ravel())
         high, low = sums[: unit.size] * unit, sums[unit.size :] * unit
         lost = jnp.where(narrow & jnp.isfinite(self.side), self.side_lost, 0)
         return (high - self.side) + (low - lost)

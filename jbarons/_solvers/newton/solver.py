@@ -20,6 +20,9 @@ from jbarons._solvers.status import Status, status_if
 # The least is as good as a projection. A softer barrier keeps the point further from the facets,
 # where a landmark lasts longer, so the softness grows with the cost of a refresh.
 _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
+# Likewise for `barons`: a refresh that costs so many steps doubles the barrier's weight. The most
+# costs up to a sixth more regret, and a large set takes it once more.
+_DOUBLING_COST, _MOST_CAUTION = 28.0, 2.9
 _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
 
 
@@ -48,13 +51,16 @@ class Newton(Solver):
     nu = property(lambda self: self.whole.nu)
     bounded = property(lambda self: self.whole.bounded)
     isotropic = property(lambda self: self.whole.isotropic)
-    refresh_cost = property(lambda self: self.whole.refresh_cost)
-    wary = property(lambda self: self.whole.form.large)
 
     @property
     def softness(self) -> float:
-        cost = self.refresh_cost
+        cost = self.whole.refresh_cost
         return _SOFTNESS[0] if cost <= 1 else min(_SOFTNESS_PER_COST * cost, _SOFTNESS[1])
+
+    @property
+    def caution(self) -> float:
+        dense = min(1 + self.whole.refresh_cost / _DOUBLING_COST, _MOST_CAUTION)
+        return dense * (_MOST_CAUTION if self.whole.form.large else 1)
 
     def barrier(self) -> Barrier:
         return self.whole
