@@ -241,7 +241,7 @@ def main(argv: list[str] | None = None) -> None:
         seeds = range(1 if tiny else 5)
         value(tiny or [(20, 5), (100, 20), (400, 40)], 100 if tiny else 2000, seeds)
     if "speed" in args.only:
-        speed(tiny or [(100, 20), (100, 200), (400, 40), (1000, 20)], 100 if tiny else 1000)
+        speed(tiny or [(100, 20), (100, 200), (400, 40)], 100 if tiny else 1000)
 
 
 if __name__ == "__main__":
