@@ -163,7 +163,7 @@ def speed(size: int, periods: int, sampled: int) -> None:
                 began = time.perf_counter()
                 weights.append(project(point, drifted(weights[-1], relatives)))
                 seconds.append(time.perf_counter() - began)
-            each = 1e3 * float(np.mean(seconds[1:]))  # The first has no warm start.
+            each = 1e3 * float(np.median(seconds[1:]))  # The first has no warm start.
             name = f"{solver}, {'factor model' if factored else 'full covariance'}"
             ratios = (each / other for other in ours.values())
             row([name, each, *ratios, "", *later.used(np.array(weights))])

@@ -1,8 +1,9 @@
 """The benchmarks still run. Their figures are not judged here."""
 
+import numpy as np
 import pytest
 
-from benchmarks import allocation, matrices, profile, race, regret, sparse, speed
+from benchmarks import allocation, matrices, portfolio, profile, race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -58,3 +59,14 @@ def test_matrices(capsys):
     matrices.main(["--smoke", "--only", "losses", "--problem", "classifier"])
     printed = capsys.readouterr().out
     assert "| 8, 20 | `spectral_ball` |" in printed and "nan" not in printed
+
+
+@pytest.mark.parametrize("solver", ["SCS", "Clarabel"])
+@pytest.mark.parametrize("factored", [False, True])
+def test_the_portfolio_peers_project_on_the_same_limits(solver, factored):
+    problem = portfolio.mandate(20, 2)._replace(turnover=0.1)
+    equal = np.full(20, 1 / 20)
+    drift = portfolio.drifted(equal, problem.relatives[0])
+    point = portfolio.projection(problem, solver, factored)(np.eye(20)[0], drift)
+    used = [float(share) for share in problem.used(np.array([equal, point]))]
+    assert max(used) == pytest.approx(1, abs=1e-3) and point[0] > 0.06

@@ -17,7 +17,7 @@ import numpy as np
 from jbarons._cli import limits
 from jbarons.portfolio import ALGORITHMS, Comparison, compare
 from jbarons.portfolio._plot import wealth_plot
-from jbarons.portfolio._run import ROUNDING
+from jbarons.portfolio._run import breach
 from jbarons.readers import Market, read_market
 from jbarons.readers._text import csv_text, printable
 
@@ -96,6 +96,9 @@ def run(args: argparse.Namespace) -> None:
         table=args.table,
     )
     remarks = sys.stderr if args.json else sys.stdout
+    if args.unlisted == "exclude":
+        notes = (note.replace("held as cash", "left out") for note in market.notes)
+        market = market._replace(notes=tuple(notes))
     print(market.describe(), file=remarks, flush=True)
     rules = limits.from_arguments(args, market, remarks)
     names = None
@@ -119,9 +122,9 @@ def run(args: argparse.Namespace) -> None:
 
     report = json.dumps(_report(args, market, result, prices), indent=2, allow_nan=False)
     if args.out is not None:
-        picture = wealth_plot(market, result, fee)
+        picture = wealth_plot(market, result, fee, bool(args.turnover))
         _publish(args.out, [*_tables(market, result), picture, report + "\n"])
-    print(report if args.json else "\n" + _table(market, result, fee, prices))
+    print(report if args.json else "\n" + _table(market, result, fee, bool(args.turnover), prices))
     if args.out is not None:
         print(f"wrote {', '.join(_FILES)} to {printable(args.out)}", file=remarks)
 
@@ -179,15 +182,17 @@ def _lead(result: Comparison) -> str:
     return "custom" if "custom" in result.portfolios else "barons"
 
 
-def _table(market: Market, result: Comparison, fee: float, prices: dict[str, float]) -> str:
+def _table(
+    market: Market, result: Comparison, fee: float, capped: bool, prices: dict[str, float]
+) -> str:
     def amount(value: float) -> str:
         return f"{value:{'.4f' if 0.01 <= value < 1e6 or not value else '.4g'}}"
 
     lines = [f"{'algorithm':<16}{'wealth':>12}{'regret':>12}{'turnover':>10}{'fees':>12}"]
     for name, run in result.portfolios.items():
-        remark = "breaks the limits" if result.max_violation[name] > ROUNDING else _RULES.get(name)
+        remark = breach(name, result.max_violation[name], capped) or _RULES.get(name)
         figures = f"{amount(run.wealth):>12}{result.regret[name]:>12.4f}"
-        figures += f"{run.turnover.mean():>10.2%}{amount(run.fees.sum()):>12}"
+        figures += f"{run.turnover.mean():>10.2%}{amount(round(run.fees.sum(), 12)):>12}"
         lines.append(f"{name:<16}{figures}  {remark or ''}".rstrip())
     lead = _lead(result)
     weights = result.portfolios[lead].next_weights

@@ -7,7 +7,7 @@ import numpy as np
 
 from jbarons._extras import require
 from jbarons.portfolio._backtest import Comparison
-from jbarons.portfolio._run import ROUNDING
+from jbarons.portfolio._run import breach
 from jbarons.readers import Market
 
 # BARONS, EG and Soft-Bayes often lie on top of UCRP, so they differ in width and dash too.
@@ -25,7 +25,7 @@ _STYLES: dict[str, dict[str, Any]] = {
 _DECADES = 100  # Wealth beyond 10^±100 is off the chart.
 
 
-def wealth_plot(market: Market, result: Comparison, fee: float) -> bytes:
+def wealth_plot(market: Market, result: Comparison, fee: float, capped: bool) -> bytes:
     """A PNG of each algorithm's wealth over time, on a log scale."""
     figure = require("matplotlib.figure", "--out").Figure((9, 5), dpi=130, layout="constrained")
     axes = figure.subplots()
@@ -42,13 +42,16 @@ def wealth_plot(market: Market, result: Comparison, fee: float) -> bytes:
         decades = np.append(0, run.log_wealth)[-len(times) :] / np.log(10)
         wealth = 10 ** np.where(np.abs(decades) < _DECADES, decades, np.nan)
         style = {"linewidth": 1.0, "marker": "." if len(times) < 30 else None, **_STYLES[name]}
-        remark = "\n(breaks the limits)" if result.max_violation[name] > ROUNDING else ""
+        remark = breach(name, result.max_violation[name], capped)
+        remark = remark and f"\n({remark})"
         axes.plot(times, wealth, label=f"{name}  {run.wealth:.4g}{remark}", **style)
     axes.set(yscale="log", ylabel="wealth, from 1")
     low, high = axes.get_ylim()
     if low > 1e-4 and high < 1e6:
         axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("{x:g}" if high < 10 * low else "")
+        axes.yaxis.set_minor_formatter("{x:g}" if high < 1000 * low else "")
+        if high >= 10 * low:
+            axes.yaxis.get_minor_locator().set_params(subs=(2, 5))
     costs = f"fees of {100 * fee:g}% of the value traded" if fee else "no trading costs"
     axes.set_title(f"{len(market.assets)} assets, {costs}", loc="left")
     axes.grid(alpha=0.25)

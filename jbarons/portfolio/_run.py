@@ -59,6 +59,7 @@ class Backtest:
         self.relatives = filled(market.relatives, self.listed)
         allowed = np.any([_allowed(part.domain) for part in self.schedule], axis=0)
         self.scaled = scaled(self.relatives, allowed)
+        self.left_cash = False
 
     def run(self, name: str, optimizer: _strategies.Factory | None = None) -> Portfolio:
         """One strategy's accounts."""
@@ -175,11 +176,13 @@ class Backtest:
                 raise
         weights = trade(wanted, self.market, np.ones_like(self.listed), schedule, cap).copy()
         weights[-1, ~self.listed[-1]] = 0
-        warnings.warn(
-            "the limits leave no room for the share of the delisted assets, so the next weights "
-            "leave it in cash, and sum to less than 1",
-            stacklevel=2,
-        )
+        if not self.left_cash:
+            warnings.warn(
+                "the limits leave no room to reinvest the share of the delisted assets, so the "
+                "next weights leave it in cash, and sum to less than 1",
+                stacklevel=4,
+            )
+        self.left_cash = True
         return weights
 
     def _with_turnover(self, wanted: np.ndarray, log_wealth: float) -> dict[str, float]:
@@ -192,6 +195,13 @@ class Backtest:
         except ConflictError:  # Other trades drift to other places.
             gain = np.nan
         return self.prices() | {"turnover": (float(gain) - float(log_wealth)) / more}
+
+
+def breach(name: str, violation: float, capped: bool) -> str:
+    """What a table or a legend says of a strategy that broke a limit, if it did."""
+    if violation <= ROUNDING:
+        return ""
+    return "has no turnover cap" if name == "bcrp" and capped else "breaks the limits"
 
 
 def _allowed(domain: Domain) -> np.ndarray:

@@ -179,6 +179,7 @@ def test_costs_dates_listings_and_a_users_optimizer(command, tmp_path):
     assert held[0, 3] == 0 and held[1:].min() > 0.05 and held[1, 1] > 0.1 >= held[2:, 1].max()
     assert report["results"]["custom"]["max_violation"] <= 0 < report["results"]["ucrp"]["fees"]
     assert report["prices"]["--at-most ibm=0.1@2024-01-05"] > 0 == report["prices"]["turnover"]
+    assert "listed late, left out until then: hp" in report["market"]["notes"]
     assert (report["settings"]["min_weight"], report["settings"]["max_weight"]) == ("5%", None)
 
 
