@@ -12,7 +12,7 @@ from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, 
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton import derivative, round
-from jbarons._solvers.newton.state import NewtonState, Task, refresh, start
+from jbarons._solvers.newton.state import NewtonState, Task, refresh, start, tangent
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
@@ -87,8 +87,10 @@ class Newton(Solver):
         return select(search.inside, due, self.init())
 
     def tangent(self, state: NewtonState, covector: jax.Array) -> jax.Array:
-        barrier, landmark = jax.lax.stop_gradient((self.whole, state.landmark))
-        return barrier.tangent(covector, landmark)
+        barrier = jax.lax.stop_gradient(self.whole)
+        if barrier.form.inexact:
+            return tangent(state, barrier, covector)
+        return barrier.tangent(covector)
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Newton":
         """The arguments are vectors of the set's dtype, and `bounds` is a pair of them."""

@@ -119,3 +119,30 @@ def refresh(search: Search, task: Task) -> Search:
         extra_steps=jnp.zeros_like(old.extra_steps),
     )
     return search._replace(state=state, fresh=jnp.ones((), bool))
+
+
+@jax.custom_jvp
+def tangent(state: NewtonState, barrier: Barrier, covector: jax.Array) -> jax.Array:
+    """For an inexact form, the covector less its part across the equalities, by the landmark."""
+    return barrier.tangent(covector, state.landmark)
+
+
+@tangent.defjvp
+def _tangent_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    """The result is the landmark's Hessian times a direction, and that Hessian changes too."""
+    state, barrier, covector = primals
+    direction = barrier.unwhiten(state.landmark, barrier.whiten(state.landmark, covector))
+
+    def product(marks: list, stiffness: jax.Array) -> jax.Array:
+        total = stiffness * (stiffness * direction)
+        for term, own, mark in zip(barrier.terms, state.iterates, marks, strict=True):
+            # A new state's slacks are 0, and at a length of 0 they do not count.
+            slack = jnp.where(own.slack == 0, 1, own.slack)
+            own = own._replace(slack=slack, excess=jnp.zeros_like(own.excess), mark=mark)
+            total += term.force(state.inner, own, jnp.zeros_like(state.length), direction)
+        return total
+
+    sites = [([own.mark for own in s.iterates], s.stiffness) for s in (state, tangents[0])]
+    bent = jax.jvp(product, *sites)[1]
+    change = barrier.tangent(tangents[2] - bent, state.landmark) + bent
+    return tangent(*primals), jnp.where(barrier.scale > 0, change, 0)
