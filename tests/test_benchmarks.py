@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks import allocation, matrices, portfolio, profile, race, regret, sparse, speed
+from benchmarks import allocation, drift, matrices, portfolio, profile, race, regret, sparse, speed
 from benchmarks.timing import tune
 
 
@@ -24,6 +24,12 @@ def test_speed(capsys, monkeypatch):
 def test_profile(capsys):
     profile.main(["--smoke"])
     assert "| d = 4 | 60 |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_drift(capsys):
+    drift.main(["--smoke", "--only", "spikes"])
+    assert "| 0.01 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

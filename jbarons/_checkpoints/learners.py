@@ -18,8 +18,9 @@ from jbarons._optimizers.matching import path_keys
 from jbarons._paper.algorithm1 import Algorithm1State
 from jbarons._rules import forgetting, leader
 from jbarons._rules.follower import Forces, Scales
-from jbarons._rules.history import FADE, History
+from jbarons._rules.history import History
 from jbarons._rules.rule import Memory
+from jbarons._rules.scales import squares_fade
 from jbarons._solvers.solver import Solver
 
 Read = Callable[[str], Any]
@@ -46,8 +47,8 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
         (_first if version == 1 else _second)(solver, x, read),
     )
     rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.rounds, 1)
-    # The squares now fade faster. They start at the level that they will keep, and r falls to match.
-    level = (2 / (1 + FADE)) ** 0.5
+    # The squares may fade faster. They start at their lasting level, and r falls to match.
+    level = (2 / (1 + squares_fade(solver))) ** 0.5
     root, (sums, learner) = level * rescale * jnp.sqrt(old.squares), blank
     # In a box μ now differs by coordinate, and q must keep its ratio to it.
     linear = rescale * old.linear * (ratio(root, jnp.mean(root)) if solver.separable else 1)
@@ -55,7 +56,6 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
     scales = learner.scales._replace(
         weight=rescale * old.weight,
         floor=rescale * old.floor,
-        root=jnp.mean(root),
         travel=jnp.sum(root) * level * old.distance,
         distance=level * old.distance,
         span=t,
@@ -69,9 +69,12 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
 
 def _second(solver: Solver, x: jax.Array, read: Read) -> _Old:
     past = History(*(read(f"history.{name}") for name in ("peak", "span", "top_rate")))
-    sums = (read(f"coordinates.{name}") for name in ("total", "linear", "squares"))
+    total, linear, squares = (read(f"coordinates.{n}") for n in ("total", "linear", "squares"))
+    # Its D also had a floor, which a box now lacks.
+    least = 0.05 * read("scales.typical") + 0.1 * ratio(read("scales.floor"), read("distance"))
+    squares = jnp.where(squares > 0, (jnp.sqrt(squares) + least) ** 2, 0)
     numbers = map(read, ("scales.weight", "scales.floor", "distance", "regret"))
-    return _Old(read("history.unit"), past, *sums, *numbers)
+    return _Old(read("history.unit"), past, total, linear, squares, *numbers)
 
 
 def _first(solver: Solver, x: jax.Array, read: Read) -> _Old:

@@ -45,6 +45,7 @@ class Entry(NamedTuple):
 
     Attributes:
         pace: The round's weight: the learning rate over its top, or 0 if there is nothing to learn.
+        rate: The top learning rate, or 1 if there is nothing to learn.
         first: Whether no round has counted before.
         rounds: t, but at least 1.
         fade: This round's factor on a sum that fades by t.
@@ -57,6 +58,7 @@ class Entry(NamedTuple):
     """
 
     pace: jax.Array
+    rate: jax.Array
     first: jax.Array
     clipped: jax.Array
     rounds: jax.Array
@@ -93,6 +95,7 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     unit, t = new.unit, jnp.maximum(new.rounds, 1)
     entry = Entry(
         pace=pace,
+        rate=jnp.where(counts, top_rate, 1),
         first=old.rounds == 0,
         clipped=clipped | wild_first,
         rounds=t,

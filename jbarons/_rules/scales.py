@@ -1,0 +1,171 @@
+"""The numbers that `barons` tunes as it goes: the distance r and the barrier's weight μ.
+
+`leader.py` states the rule. The constants were fitted on other draws than the benchmarks report.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jbarons._numerics.arrays import ratio, select
+from jbarons._numerics.reductions import reduce_all
+from jbarons._rules.history import FADE, Entry, fade
+from jbarons._rules.hyperparameters import Hyper
+from jbarons._rules.rule import Round
+from jbarons._solvers.solver import Solver
+
+_GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
+_LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
+_PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
+# Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
+# coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
+SPREAD = 0.06
+TINY = 1e-18  # As good as 0, with a square that float32 holds.
+FAINT = TINY**0.75  # Likewise for √Σe², which divides.
+
+
+class Scales(NamedTuple):
+    """The rule's numbers. The first three are in the history's unit.
+
+    Attributes:
+        weight: The μ that the moves call for.
+        floor: The least μ that the solver can follow. Within a round, it is the round's μ.
+        travel: The sum of the moves' squared lengths in D's norm: the hypergradient's scale.
+        noise: The sum of the hypergradients' squares, over the square of `travel`.
+        distance: r, at a learning rate of 1.
+        path: The path's mean absolute entry.
+        span: The rounds that are remembered.
+    """
+
+    weight: jax.Array
+    floor: jax.Array
+    travel: jax.Array
+    noise: jax.Array
+    distance: jax.Array
+    path: jax.Array
+    span: jax.Array
+
+
+class Plan(NamedTuple):
+    """The round's factors on vectors, worked out together so that they take one kernel.
+
+    Attributes:
+        keep: On q: what is not forgotten, in the new unit.
+        release: On `pulled`, to give what q loses of it.
+        foreseen: On the old q, to give its mean gradient.
+        newest: On the gradient, in that mean.
+        per_weight: 1/μ.
+        per_step: 1/r.
+        per_path: The path's mean entry, over r.
+        mean: The mean √Σe², and `per_mean` one over it.
+        multiple: On q, to give about G.
+    """
+
+    forgetting: jax.Array
+    keep: jax.Array
+    keep_squares: jax.Array
+    release: jax.Array
+    foreseen: jax.Array
+    newest: jax.Array
+    per_weight: jax.Array
+    per_step: jax.Array
+    per_path: jax.Array
+    mean: jax.Array
+    per_mean: jax.Array
+    multiple: jax.Array
+    root_t: jax.Array
+
+
+def blank(solver: Solver, hyper: Hyper, zero: jax.Array) -> Scales:
+    """Before the first round."""
+    distance = zero + _LENGTH * hyper.get("radius", 1) / solver.size**0.5
+    return Scales(*[zero] * len(Scales._fields))._replace(distance=distance)
+
+
+def plan(
+    old: Scales, roots: jax.Array, round: Round, entry: Entry, gamma: jax.Array, damps: bool
+) -> tuple[Scales, Plan]:
+    """The scales in the new unit and after forgetting, and the round's factors."""
+    solver, x, first = round.solver, round.x, entry.first
+    rate, keep = entry.rate, (1 - gamma) * entry.rescale
+    span, size = (1 - gamma) * old.span + entry.pace, entry.size
+    # The start suggests a distance too. Only from a centre away from 0 does the set's width decide.
+    central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
+    start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
+    start, root = (total / solver.size for total in reduce_all([start, roots]))
+    distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
+    # Forgetting shrinks Σe² with the span. It must not lengthen steps that are only just stable.
+    step = jnp.where(first, _PROBE, jnp.sqrt(span / entry.rounds + TINY))
+    step = jnp.clip(rate * distance * step, TINY, 1 / TINY)
+
+    reach = jnp.minimum(jnp.mean(solver.scale) / rate, _PROBE**2 * step if damps else jnp.inf)
+    # Slacks are about μ/q, and q grows with the span, so the floor does too.
+    floor = entry.rescale * old.floor * ratio(span, old.span)
+    floor = jnp.where(first, size * reach * solver.size / _facets(solver), floor)
+    wanted = keep * old.weight
+    if "eta" in round.hyper:
+        wanted = ratio(1 / entry.unit, rate * round.hyper["eta"])
+        floor *= jnp.where(first, _PROBE**4, 1)
+    weight = jnp.clip(jnp.maximum(wanted, floor), TINY, 1 / TINY)
+    mean, one = (
+        jnp.maximum(jnp.where(first, size, entry.rescale * root), FAINT),
+        jnp.ones_like(span),
+    )
+    # The barrier's share in holding back the moves. Its cube is near 0 where curvature matters.
+    gains = old.weight * _facets(solver)
+    share = ratio(jnp.maximum(gains - old.travel, 0), gains)
+    new = Scales(keep * old.weight, weight, keep * old.travel, old.noise, distance, old.path, span)
+    return select(entry.pace > 0, new, old), Plan(
+        forgetting=gamma,
+        keep=keep,
+        keep_squares=keep * entry.rescale * fade(squares_fade(solver), span, entry.pace),
+        release=keep * share**3 * (1 - fade(FADE, span, entry.pace)),
+        foreseen=ratio(entry.rescale, old.span),
+        newest=ratio(entry.pace, span),
+        per_weight=ratio(one, weight),
+        per_step=ratio(one, step),
+        per_path=ratio(old.path, step),
+        mean=mean,
+        per_mean=ratio(one, mean),
+        multiple=entry.unit * ratio(entry.rounds, span),
+        root_t=jnp.sqrt(entry.rounds),
+    )
+
+
+def adapt(old: Scales, solver: Solver, entry: Entry, *sums: jax.Array) -> tuple[Scales, jax.Array]:
+    """Next round's μ and r, and the share of the path that is kept.
+
+    The sums are the move's gain on the surprise, its squared length in D's norm, minus the
+    hypergradient, and the path's length.
+    """
+    (gain, travel, slope, length), t, pace = sums, entry.rounds, entry.pace
+    # What the barrier holds back grows as μ falls, so this makes μ inverse to the learning rate.
+    gain, rate = jnp.maximum(gain, 0), entry.rate
+    gain += jnp.maximum(gain - travel, 0) * (rate**-2 - 1)
+    weight = fade(FADE, old.span, pace) * old.weight + gain / _facets(solver)
+
+    # Moves that are slight beside μ are within the solver's tolerance, and say nothing of r. Moves
+    # that were far longer than today's fade sooner, or they would hide these for ages.
+    travel += pace * old.floor / t + TINY**2
+    stale = -jnp.log(ratio(t * travel, t * travel + old.travel) + TINY**2)
+    before = fade(FADE + stale, t, pace) * old.travel
+    travel += before
+    slope = jnp.clip(ratio(slope, travel), -(TINY**-0.5), TINY**-0.5)
+    noise = ratio(before, travel) ** 2 * old.noise + slope**2
+    change = _GAIN * slope * jax.lax.rsqrt(1 + _DAMPING * noise)
+    length /= solver.size
+    least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
+    distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
+    new = Scales(weight, old.floor, travel, noise, distance, length, old.span)
+    return new, fade(1, old.span, pace) * fade(stale / 2, t, pace)
+
+
+def squares_fade(solver: Solver) -> float:
+    """A box's D has no floor, so it must remember a coordinate's rare gradients for longer."""
+    return 1.0 if solver.separable else FADE
+
+
+def _facets(solver: Solver) -> jax.Array:
+    """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
+    return (solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size) + TINY) / solver.caution

@@ -1,0 +1,180 @@
+"""Streams that change, have heavy tails, or are chosen by an adversary. Nothing is tuned."""
+
+import functools
+
+import daqp
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy.optimize import linear_sum_assignment, linprog
+
+import jbarons
+from benchmarks import drift
+from jbarons._compat import enable_x64
+from tests.support import follow, play, repeat, status, unit_rows, wide
+
+CUBE, A = jbarons.box(-np.ones(4), 1), unit_rows(40, 6)
+COST = np.array([1.0, -0.5, 0.3, 0.8])
+
+
+def adversaries(x, t, noise, coin):
+    """Bounded gradients, each aimed at one part of the rule. x is the point played."""
+    faint, first = 0.05 * COST + 0.5 * noise, np.eye(4)[0]
+    return {
+        "alternates": jnp.where(t % 2, 1.0, -1.0) + faint,
+        "charges for the side played": jnp.sign(x) + faint,
+        "waits for a move, and then charges": jnp.where(jnp.abs(x) > 0.5, jnp.sign(x), -0.1 * COST),
+        "has rare spikes": jnp.where(coin < 0.01, 100.0, -0.5) * COST,
+        "has ever rarer spikes": jnp.where(coin * jnp.sqrt(t + 1.0) < 1, 100.0, -0.1) * COST,
+        "turns when it is followed": jnp.sin(2 * np.pi * t / 14) * COST + faint,
+        "turns ever more slowly": jnp.sin(3 * jnp.log(t + 1.0)) * COST + 0.5 * noise,
+        "changes only what does not matter": first * (1 + 0.5 * jnp.sin(t / 200)) + 4 * faint,
+    }
+
+
+NAMES = list(adversaries(np.zeros(4), 0, 0, 0))
+
+
+@jax.jit
+def against(which, seed):
+    """The regret after each round, and the last state."""
+    opt = jbarons.barons(CUBE)
+    draws = jax.random.uniform(jax.random.key(seed), (64_000, 5))
+
+    def step(carry, given):
+        (x, state), (t, draw) = carry, given
+        gradient = jnp.stack([*adversaries(x, t, 2 * draw[1:] - 1, draw[0]).values()])[which]
+        updates, state = opt.update(gradient, state, x)
+        return (x + updates, state), (gradient, gradient @ x)
+
+    start = CUBE.center, opt.init(CUBE.center)
+    (_, state), (gradients, losses) = jax.lax.scan(step, start, (jnp.arange(len(draws)), draws))
+    return gradients, losses, state
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("name", NAMES)
+def test_regret_stays_within_descents_worst_case_against_an_adversary_that(name, seed):
+    gradients, losses, state = against(NAMES.index(name), seed)
+    gradients = wide(gradients)
+    regret = np.cumsum(wide(losses)) + np.abs(np.cumsum(gradients, axis=0)).sum(axis=1)
+    # AdaGrad's guarantee, which grows like √t: √2 times the width times √Σg², in each coordinate.
+    promised = 2**1.5 * np.sqrt(np.cumsum(gradients**2, axis=0)).sum(axis=1)
+    assert np.all(regret[4000:] < 2 * promised[4000:])
+    assert regret[-1] <= jbarons.diagnostics(state).regret_bound < np.inf
+
+
+def test_a_spike_that_recurs_is_taken_whole():
+    ours, adagrad = np.mean([drift.spike_regrets(0.01, draw, 10_000) for draw in range(4)], axis=0)
+    assert ours < 2 * adagrad
+
+
+@pytest.mark.parametrize("forgetting", [None, 0.0])
+def test_a_lone_outlier_is_counted_and_does_no_harm(forgetting):
+    gradients = COST + np.random.default_rng(0).uniform(-1, 1, (1000, 4))
+    gradients[500] *= -1e6
+    points, state = follow(CUBE, CUBE.center, gradients, forgetting=forgetting)
+    assert jbarons.diagnostics(state).clipped == 1
+    assert np.all(points[400:] * -np.sign(COST) > 0.95)
+
+
+@pytest.mark.parametrize("size", [1, 1e-6])
+def test_a_reversal_after_a_long_time_is_followed_unless_told_never_to_forget(size):
+    gradients = np.vstack([np.tile(COST, (10**5, 1)), np.tile(-size * COST, (300, 1))])
+    points, state = follow(CUBE, CUBE.center, gradients)
+    np.testing.assert_allclose([points[10**5 - 1], -points[-1]], [-np.sign(COST)] * 2, atol=0.01)
+    assert jbarons.diagnostics(state).forgetting > 0.05
+    if size == 1:
+        points, state = follow(CUBE, CUBE.center, gradients, forgetting=0.0)
+        np.testing.assert_allclose(points[-1], -np.sign(COST), atol=0.01)
+        assert jbarons.diagnostics(state).forgetting == 0
+
+
+def test_a_stream_that_stands_still_is_hardly_forgotten():
+    gradients = 0.1 * COST + np.random.default_rng(0).normal(size=(1000, 1)) * np.ones(4)
+    assert jbarons.diagnostics(follow(CUBE, CUBE.center, gradients)[1]).forgetting < 1e-4
+
+
+def test_a_coordinate_of_a_box_learns_beside_one_with_far_larger_gradients():
+    noise = np.random.default_rng(0).normal(size=(1000, 4))
+    points = follow(CUBE, CUBE.center, (COST + 0.5 * noise) * [1e6, 1, 1e-3, 1])[0]
+    np.testing.assert_allclose(points[-1], -np.sign(COST), atol=0.02)
+
+
+def test_old_programs_make_diagnostics_from_six_fields():
+    assert jbarons.Diagnostics(*range(6))[6:] == (0, 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", drift.PATHS.values(), ids=drift.PATHS)
+def test_a_moving_optimum_is_tracked_about_as_well_as_by_tuned_descent(path):
+    assert drift.gain_ratio(path, 200, 3000) > 0.85
+    assert drift.regret_ratio(0.7, path, 200, 3000) < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("x64", [False, True])
+def test_a_huge_cost_does_not_hide_the_ordinary_ones(x64):
+    rng, domain = np.random.default_rng(0), jbarons.doubly_stochastic(6)
+    cost = np.where(rng.random((6, 6)) < 0.2, 1e6, rng.integers(1, 11, (6, 6)))
+    best = cost[linear_sum_assignment(cost)].sum()
+    with enable_x64(x64):
+        last = wide(follow(domain, domain.center, repeat(cost, 1000))[0][-1])
+    assert cost[linear_sum_assignment(-last)].sum() == best
+    # In float32 a forbidden entry is at least 1e-7, and the others keep a like share of the gap.
+    assert np.sum(cost * last) < (1.001 if x64 else 1.4) * best
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [1e-12, 1, 1e12])
+def test_a_polytopes_size_does_not_matter(size):
+    domain, cost = jbarons.polytope(A, np.full(40, size)), unit_rows(1, 6, 3)[0]
+    points, state = follow(domain, domain.center, repeat(cost, 300))
+    best = linprog(cost, A, np.ones(40), bounds=(None, None)).fun
+    assert wide(points[-1]) @ cost / size < 0.9999 * best and status(state) == jbarons.Status.OK
+
+
+@jax.jit
+def shrinking(domain, target, curvature):
+    def step(carry, t):
+        (x, state), size = carry, jnp.where(t < 2000, 1, 0.99)
+        opt = jbarons.barons(domain.replace(b_ub=jnp.full(40, size)))
+        updates, state = opt.update(curvature * (x - size * target), state, x)
+        return (x + updates, state), x + updates
+
+    start = jnp.zeros(6), jbarons.barons(domain).init(jnp.zeros(6))
+    return jax.lax.scan(step, start, jnp.arange(5000))[1][2000:]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(16))
+def test_a_converged_run_does_not_jump_after_a_small_change(seed):
+    target, curvature = np.random.default_rng(seed).normal(size=6), np.geomspace(1, 10, 6)
+    points = wide(shrinking(jbarons.polytope(A, np.ones(40)), target, curvature))
+    best = 0.99 * daqp.solve(np.diag(curvature), -curvature * target, A, np.ones(40))[0]
+    gaps = ((points - 0.99 * target) ** 2 - (best - 0.99 * target) ** 2) @ curvature / 2
+    assert gaps[50:].max() < 1e-3
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def derivative_and_difference(theta, kind):
+    def final(theta):
+        domain = {"ball": jbarons.ball(4, theta[0]), "box": jbarons.box(-theta[0], 1)}[kind]
+
+        def gradient(x, t):
+            return x - jnp.where(t < 30, 2, -theta[1]) * COST + 0.3 * jnp.sin(3 * t + x)
+
+        return play(jbarons.barons(domain, theta[2]), jnp.zeros(4), gradient, 60)[0][-1] @ COST
+
+    steps = 1e-6 * jnp.eye(3)
+    ends = jax.vmap(final)(theta + jnp.concatenate([steps, -steps]))
+    return jax.grad(final)(theta), (ends[:3] - ends[3:]) / 2e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["ball", "box"])
+def test_derivatives_pass_through_the_choice_of_forgetting(kind):
+    with enable_x64(True):
+        found, slopes = map(wide, derivative_and_difference(jnp.array([0.9, 0.8, 1.0]), kind))
+    np.testing.assert_allclose(found, slopes, atol=1e-4 * np.abs(slopes).max())
