@@ -20,7 +20,7 @@ from benchmarks.timing import timed, tune
 METHODS = EIGH, OURS, NORMALISED, NEWTON_SCHULZ, SVD
 # A problem's widths, each with its steps and with how many of the methods are run.
 RUNS = {
-    "classifier": [(64, 1000, 5), (128, 1000, 3), (256, 400, 3), (512, 160, 3)],
+    "classifier": [(64, 1000, 5), (128, 1000, 3), (256, 400, 3)],
     "regression": [(64, 1000, 5), (256, 400, 3)],
     "transformer": [(64, 600, 5)],
 }
@@ -143,8 +143,9 @@ def nearest(sizes: tuple[int, ...], rounds: int) -> None:
     """From the centre, in float32."""
     columns = "largest error", "relative, Frobenius", "inside", "decompositions", "products"
     report.header(f"After {rounds} rounds", "problem", "n", "optimizer", *columns)
-    adam = optax.adam(optax.cosine_decay_schedule(0.03, rounds))
-    for name, make in ("nearest correlation", _correlation), ("covariance", _covariance):
+    problems = ("nearest correlation", _correlation, 0.03), ("covariance", _covariance, 0.06)
+    for name, make, rate in problems:
+        adam = optax.adam(optax.cosine_decay_schedule(rate, rounds))
         for n in sizes:
             domain, best, gradient = make(n)
             opts = {"`constrain(adam)`": jbarons.constrain(adam, domain)}

@@ -315,6 +315,15 @@ def test_prices_are_the_optimums_slopes(name):
 
 
 @slow
+def test_barons_arrives_in_the_cone_and_prices_its_limit():
+    domain, target = domain_of("cone"), noise(N, N)
+    points, state = play(jbarons.barons(domain), domain.center, lambda x, _: x - target, 1000)
+    np.testing.assert_allclose(points[-1], clipped(target, 0, None), atol=1e-3)
+    price = np.minimum(np.linalg.eigvalsh(target + target.T) / 2, 0).sum()
+    np.testing.assert_allclose(jbarons.prices(state, domain).ineqlin, [price], rtol=0.01)
+
+
+@slow
 def test_a_unit_diagonals_prices_are_its_multipliers():
     domain, target = domain_of("correlation"), noise(N, N)
     state = approach(domain, domain.center, single(target), 0.1, 0.0)[1]
