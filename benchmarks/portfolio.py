@@ -23,6 +23,8 @@ from jbarons.portfolio._run import Backtest
 
 _SECTORS, _FACTORS, _DAYS = 10, 10, 252
 _TOLERANCE = 1e-5  # A twentieth of a per cent of the turnover cap.
+# The fastest on another seed, of those that keep the turnover cap to within 1%.
+_SCS = {"scale": 0.03, "adaptive_scale": False, "acceleration_lookback": 0, "verbose": False}
 
 
 class Mandate(NamedTuple):
@@ -107,7 +109,7 @@ def projection(problem: Mandate, solver: str, factored: bool) -> Callable:
         import scs
 
         data, cones = {"P": P, "A": A, "b": b, "c": c}, {"z": 1, "l": linear, "q": [cone]}
-        own = scs.SCS(data, cones, eps_abs=_TOLERANCE, eps_rel=_TOLERANCE, verbose=False)
+        own = scs.SCS(data, cones, eps_abs=_TOLERANCE, eps_rel=_TOLERANCE, **_SCS)
 
         def solve(c: np.ndarray, b: np.ndarray) -> np.ndarray:
             own.update(b=b, c=c)
