@@ -91,11 +91,11 @@ class Form:
         raise NotImplementedError
 
     def solve(
-        self, factor: Factor, covector: jax.Array, misses: Misses
+        self, factor: Factor, covector: jax.Array, misses: Any
     ) -> tuple[jax.Array, jax.Array]:
         """The Newton direction −K·covector, and a vector as long as its local norm.
 
-        An inexact form's direction also makes up for what the point `misses` the equalities by.
+        An inexact form's direction also makes up for the point's `Misses`.
         """
         whitened = self.whiten(factor, covector)
         return -self.unwhiten(factor, whitened), whitened
@@ -202,8 +202,10 @@ class Dense(WithEqualities):
 
         def correct(carry: tuple) -> tuple:
             basis, _, passes = carry
-            seen = jax.lax.cond(passes == 0, itself, through, basis) if direct else through(basis)
-            return *_whitening(*seen, basis, jnp.maximum(passes - direct, 0)), passes + 1
+            gram, old = (
+                jax.lax.cond(passes == 0, itself, through, basis) if direct else through(basis)
+            )
+            return *_whitening(gram, old, basis, jnp.maximum(passes - direct, 0)), passes + 1
 
         start = self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0])
         return (while_loop(lambda c: ~c[1] & (c[2] < 5 + direct), correct, start, (self, site))[0],)

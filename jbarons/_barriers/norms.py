@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.inequalities import Inequalities, steepness
+from jbarons._barriers.inequalities import Inequalities, steepness, target
 from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_crossing
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, static
 from jbarons._numerics.reductions import pairwise_sum
@@ -69,7 +69,11 @@ class Ball(Inequalities):
         return Root(diagonal, self.combine(x, steepness(own))[None])
 
     def mark(self, x: jax.Array, own: Iterate) -> tuple:
-        return steepness(own), self.combine(x, 1), 2 * own.dual / self.radius / self.radius
+        return (
+            steepness(own),
+            self.combine(x, jnp.ones_like(own.dual)),
+            2 * own.dual / self.radius / self.radius,
+        )
 
     def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
         return own.excess if direction is None else own.excess - dot(own.mark[1], direction)
@@ -77,7 +81,7 @@ class Ball(Inequalities):
     def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
         (steep, normal, diagonal), change = own.mark, self.change(x, own, length, direction)
         force = (
-            self.combine(x, self.multipliers(own, length, 0)) - steep * (steep * change) * normal
+            self.combine(x, length * target(own) / own.slack) - steep * (steep * change) * normal
         )
         return force if direction is None else force + diagonal * direction
 

@@ -118,4 +118,5 @@ class _Joined(Form):
     def residual(self, x: jax.Array) -> jax.Array:
         return jnp.zeros(0, x.dtype)
 
-    magnitude = residual
+    def magnitude(self, size: jax.Array) -> jax.Array:
+        return self.residual(size)

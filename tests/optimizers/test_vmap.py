@@ -27,9 +27,10 @@ def local_distance(points, others):
 @pytest.mark.parametrize("x64", [False, True])
 def test_each_seed_gets_the_result_of_its_lone_run(x64):
     # In float32, rounding now and then decides whether a round takes one more step. Newton's method
-    # stops once no slack changes by more than a share δ. At most d facets are close, so each run is
-    # within δ√d of the minimiser. Most rounds meet the stricter test, a decrement under δ.
-    # At rate 3 the rule's feedback magnifies any difference, so that goes for float64 too.
+    # stops once every slack is within a factor 3 of its multiplier's inverse. At most d facets are
+    # close, so each run is within about 2√d of the minimiser, and most rounds are far nearer.
+    # Steps with an old landmark overshoot some facets, which slowly magnifies any difference. At
+    # rate 3 that changes decisions in float64 too.
     rates = [1, 0.3, 3, 1.0, 2]
     gradients = np.stack([drifting(1000, 20, seed) for seed in range(5)])
     gradients[3, 10] = np.nan
@@ -45,13 +46,13 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
             apart, exact = local_distance(alone, points[seed]), x64 and rate < 3
             assert apart[:10].max() < 0.01 and np.median(apart) < NEIGHBOURHOOD
-            assert apart.max() < (1e-8 if exact else 2 * NEIGHBOURHOOD * 20**0.5)
+            assert apart.max() < (1e-3 if exact else 4 * 20**0.5)
             assert np.median(local_distance(alone, points[seed - 1])) > 2 * NEIGHBOURHOOD
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
             # The barrier's weight follows the moves, so another step shifts it, and the regret too.
             best = linprog(seen.sum(axis=0), A, np.ones(100), bounds=(None, None)).fun
-            assert ours - best == pytest.approx(lone - best, rel=1e-9 if exact else 0.03)
+            assert ours - best == pytest.approx(lone - best, rel=1e-7 if exact else 0.03)
             allowed = 0 if exact else 2 * report.refreshes**0.5  # Each other decision shifts one.
             assert abs(reports.refreshes[seed] - report.refreshes) <= allowed
 

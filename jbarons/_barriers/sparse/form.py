@@ -100,6 +100,7 @@ class Sparse(Form):
         self, factor: Factor, covector: jax.Array, misses: Misses
     ) -> tuple[jax.Array, jax.Array]:
         (projector,), pattern = factor, self.pattern
+        wanted: Data
         wanted, allowed, eps = 0, _ACCURACY * projector.slacks, epsilon(covector)
         if self.inexact:
             wanted = -self._scaled(projector, misses[0])

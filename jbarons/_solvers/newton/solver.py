@@ -144,7 +144,9 @@ class Newton(Solver):
         potential = potential._replace(stiffness=jnp.broadcast_to(potential.stiffness, x.shape))
         # Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not.
         barrier = dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
-        task = Task(barrier, potential, tolerance and jnp.asarray(tolerance, x.dtype))
+        task = Task(
+            barrier, potential, None if tolerance is None else jnp.asarray(tolerance, x.dtype)
+        )
         params = jax.lax.stop_gradient(params)
         progress = round.play(state, task, moving, params, segments, self.method.fresh)
 

@@ -105,13 +105,13 @@ def recall(state: NewtonState, barrier: Barrier, x: jax.Array, exact: bool) -> N
 def refresh(search: Search, task: Task) -> Search:
     """Makes the current point the landmark. Derivatives go through its marks, not its factor."""
     old, stiffness = search.state, task.potential.stiffness
-    barrier, x, *site = jax.lax.stop_gradient(
+    barrier, x, iterates, fixed, landmark = jax.lax.stop_gradient(
         (task.barrier, search.x, old.iterates, stiffness, old.landmark)
     )
-    size, pairs = barrier.size(x, 1 / site[1]), zip(task.barrier.terms, old.iterates, strict=True)
+    size, pairs = barrier.size(x, 1 / fixed), zip(task.barrier.terms, old.iterates, strict=True)
     state = old._replace(
         iterates=tuple(term.marked(search.x, own, epsilon(x) * size) for term, own in pairs),
-        landmark=barrier.factor(x, *site),
+        landmark=barrier.factor(x, iterates, fixed, landmark),
         size=size,
         stiffness=stiffness,
         # The calibrated length still applies where the factored matrix only bounds the Hessian.
@@ -143,6 +143,6 @@ def _tangent_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]
         return total
 
     sites = [([own.mark for own in s.iterates], s.stiffness) for s in (state, tangents[0])]
-    bent = jax.jvp(product, *sites)[1]
+    bent = jax.jvp(product, sites[0], sites[1])[1]
     change = barrier.tangent(tangents[2] - bent, state.landmark) + bent
     return tangent(*primals), jnp.where(barrier.scale > 0, change, 0)
