@@ -90,7 +90,8 @@ class Leader(NamedTuple):
         damps = self.damped or not (solver.bounded or "radius" in hyper)
         past, entry = history.record(old.history, round, clip=damps)
         along, across = history.split(round, entry)
-        g, pace, rates = entry.kept * along, entry.pace, []
+        g, pace = entry.kept * along, entry.pace
+        rates: list = []
         if "forgetting" in hyper:
             predictors, gamma = old.predictors, jnp.where(pace > 0, hyper["forgetting"], 0)
         else:
