@@ -1,6 +1,6 @@
 """Final losses of `barons`, untuned, and of `constrain`, beside projected Adam at its best rate.
 
-python -m benchmarks.training [--only NAME] [--plot FILE] [--smoke]
+python -m benchmarks.training [--only NAME] [--smoke]
 """
 
 import argparse
@@ -22,7 +22,6 @@ from jbarons._compat import enable_x64
 
 RATES = (0.001, 0.003, 0.01, 0.03)
 LOOSE, TIGHT, MAX_NORM = 10.0, 0.2, 1.0
-Curves = dict[str, dict[str, np.ndarray]]
 
 
 def final(opt: optax.GradientTransformation, start: Any, gradient: Callable, data: Any) -> Any:
@@ -87,12 +86,11 @@ def _network(task: networks.Task, held: tuple, draws: Sequence[int], rounds: int
     return rate, curves, accuracy
 
 
-def real_networks(draws: Sequence[int], rounds: int, smoke: bool) -> Curves:
+def real_networks(draws: Sequence[int], rounds: int, smoke: bool) -> None:
     """Ratios are of the median and of the worst draw, to projected Adam's median and worst."""
     columns = "Adam's rate", "its loss", "barons: median", "worst", "constrain: median", "worst"
     title = f"Final loss ÷ projected Adam's: {len(draws)} draws of {rounds} steps"
     report.header(title, "network", "set", *columns, "barons's test accuracy")
-    found = {}
     for name, make in list(networks.TASKS.items())[: 1 if smoke else None]:
         task = make()
         for kind, held in list(SETS.items())[: 1 if smoke else None]:
@@ -101,8 +99,6 @@ def real_networks(draws: Sequence[int], rounds: int, smoke: bool) -> Curves:
             ratios = [float(pick(own) / pick(peer)) for own in ours for pick in (np.median, np.max)]
             score = "" if name == "regressor" else f"{np.median(accuracy):.1%}"
             report.row([name, kind, rate, float(np.median(peer)), *ratios, score])
-            found[f"{name}, {kind}"] = curves
-    return found
 
 
 def _regression(draw: int, samples: int, dim: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -240,29 +236,11 @@ def wrapped(draws: Sequence[int], rounds: int) -> None:
             report.row([batch or "full", name, *map(float, row)])
 
 
-def plot(found: Curves, rounds: int, path: str) -> None:
-    """The networks' median training losses."""
-    from matplotlib.figure import Figure
-
-    figure = Figure(figsize=(10, 7.5), layout="constrained")
-    grid = figure.subplots(len(networks.TASKS), len(SETS), sharex=True).ravel()
-    for axes, (title, curves) in zip(grid, found.items(), strict=False):
-        for label, losses in curves.items():
-            steps = np.linspace(0, rounds, losses.shape[1] + 1)[1:]
-            axes.semilogy(steps, np.median(losses, axis=0), label=label)
-        axes.set_title(title, fontsize="medium")
-    grid[0].legend()
-    figure.supxlabel("steps")
-    figure.supylabel("training loss")
-    figure.savefig(path, dpi=80)
-
-
 def main(argv: list[str] | None = None) -> None:
     """Prints Markdown tables."""
     tables = {"widths": widths, "outliers": outliers, "wrapped": wrapped}
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=["networks", *tables])
-    parser.add_argument("--plot", help="a file for the networks' curves")
     parser.add_argument("--smoke", action="store_true", help="use one short run of each kind")
     args = parser.parse_args(argv)
     draws = range(100, 101 if args.smoke else 105)
@@ -271,10 +249,7 @@ def main(argv: list[str] | None = None) -> None:
         if args.only in (None, name):
             table(draws, 100 if args.smoke else 3000)
     if args.only in (None, "networks"):
-        rounds = 100 if args.smoke else 2000
-        found = real_networks(draws, rounds, args.smoke)
-        if args.plot:
-            plot(found, rounds, args.plot)
+        real_networks(draws, 100 if args.smoke else 2000, args.smoke)
 
 
 if __name__ == "__main__":

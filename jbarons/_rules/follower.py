@@ -29,7 +29,7 @@ _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in
 _TRACKING = 0.2  # The most by which ρ and the usual step grow in a round: an outlier moves neither.
 _SURPRISE = 3.0  # Ten times the gain: noise alone seldom gets there.
 _MEMORY = 0.9  # The usual step's: Adam's weight for its momentum, which the force must outlast.
-_FAINT = 0.1  # A force that stops under this share of a usual step is not fed back.
+_FAINT = 0.33  # A force under this share of a usual step's, or 0.1 of the signal, is not fed back.
 _PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
 _LEAST = 0.68  # This power of the dtype's least number is the least μ/ρ: 1e-26 in float32.
 

@@ -80,7 +80,10 @@ def _advance(path: Path, context: tuple) -> Path:
         factor = jnp.where(search.centered, _PATH_FACTOR, 1)
     factor = jnp.where(search.rounding < max_rounding, factor, jnp.minimum(factor, 1))
     strength = power_of_two(jax.lax.stop_gradient(jnp.minimum(factor * path.strength, 1)))
-    factor, extra = strength / path.strength, state.extra_steps + (search.steps > 0)
+    factor, extra = (
+        strength / path.strength,
+        state.extra_steps + jnp.where(search.steps > 0, 1.0, 0.0),
+    )
     due = (extra >= barrier.refresh_cost) | (path.age >= _STALL_STEPS)
     due = (due & ~search.fresh) | (factor != 1)
     numbers = together((strength, factor, extra, due, factor * search.products))
