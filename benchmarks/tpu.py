@@ -144,7 +144,7 @@ CHECKS: dict[str, Callable[[], None]] = {
     "transformer": training,
     "runner": runner,
 }
-_ON_REQUEST = {"sparse-float64"}  # It takes longer than all the others together.
+_ON_REQUEST = {"sparse-float64"}  # It takes minutes.
 
 
 def instructions(program: str) -> tuple[list[str], list[str]]:
