@@ -14,7 +14,7 @@ from jbarons._solvers.newton.state import Search, Task, recall
 
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _ENOUGH = 0.25  # On a large set, the share of a step that ends a round. The next one catches up.
-_CUT_STEPS = 8.0  # A step that is cut to half counts as so many: it leaves the landmark far behind.
+_CUT_STEPS = 16.0  # A step cut to half counts as so many: it leaves the landmark far behind.
 _MAX_OVERSHOOT = 1.5  # A step that is kept goes at most this many times the way to the minimum.
 _SECANT_RANGE = (0.25, 1.25)  # How far one step may rescale the length. Too long is dearer.
 _MAX_LENGTH = 4.0  # A landmark that is so much too stiff should be refreshed instead.
