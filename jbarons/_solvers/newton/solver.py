@@ -20,9 +20,10 @@ from jbarons._solvers.status import Status, status_if
 # The least is as good as a projection. A softer barrier keeps the point further from the facets,
 # where a landmark lasts longer, so the softness grows with the cost of a refresh.
 _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
-# Likewise for `barons`: a refresh that costs so many steps doubles the barrier's weight. The most
-# costs up to a sixth more regret, and a large set takes it once more.
-_DOUBLING_COST, _MOST_CAUTION = 28.0, 2.9
+# Likewise for the weight of `barons`: it grows from this cost on, to at most this many times. That
+# makes refreshes up to four times rarer, for up to half as much regret again. A large set's is at
+# least the last.
+_CHEAP_REFRESH, _MOST_CAUTION, _LARGE_CAUTION = 4.0, 7.0, 3.1
 _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
 
 
@@ -59,8 +60,8 @@ class Newton(Solver):
 
     @property
     def caution(self) -> float:
-        dense = min(1 + self.whole.refresh_cost / _DOUBLING_COST, _MOST_CAUTION)
-        return dense * (_MOST_CAUTION if self.whole.form.large else 1)
+        least = _LARGE_CAUTION if self.whole.form.large else 1.0
+        return min(max(self.whole.refresh_cost / _CHEAP_REFRESH, least), _MOST_CAUTION)
 
     def barrier(self) -> Barrier:
         return self.whole
