@@ -93,16 +93,20 @@ def plan(
     # The start suggests a distance too. Only from a centre away from 0 does the set's width decide.
     central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
     start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
-    start, root = (total / solver.size for total in reduce_all([start, roots]))
+    # The most that one coordinate can gain, which no choice of its unit changes.
+    gains = jnp.abs(round.gradient) * entry.per_own_unit * solver.scale
+    start, root, most = reduce_all([start, roots], [[gains if jnp.ndim(solver.scale) else size]])
+    most *= entry.kept if jnp.ndim(solver.scale) else solver.scale
+    start, root = start / solver.size, root / solver.size
     distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
     # Forgetting shrinks Σe² with the span. It must not lengthen steps that are only just stable.
     step = jnp.where(first, _PROBE, jnp.sqrt(span / entry.rounds + TINY))
     step = jnp.clip(rate * distance * step, TINY, 1 / TINY)
 
-    reach = jnp.minimum(jnp.mean(solver.scale) / rate, _PROBE**2 * step if damps else jnp.inf)
+    most = jnp.minimum(most / rate, size * _PROBE**2 * step if damps else jnp.inf)
     # Slacks are about μ/q, and q grows with the span, so the floor does too.
     floor = entry.rescale * old.floor * ratio(span, old.span)
-    floor = jnp.where(first, size * reach * solver.size / _facets(solver), floor)
+    floor = jnp.where(first, most * solver.size / _facets(solver), floor)
     wanted = keep * old.weight
     if "eta" in round.hyper:
         wanted = ratio(1 / entry.unit, rate * round.hyper["eta"])

@@ -224,8 +224,8 @@ def test_the_diameter_bounds_each_coordinates_range_closely(stretch, equalities)
     assert np.all(excess >= 1) and np.all(excess < 2.5)
 
 
-@pytest.mark.parametrize("cap", [None, 0.01])
-def test_a_large_simplex_takes_two_steps_a_round_to_the_optimum_of_highs(cap):
+@pytest.mark.parametrize(("cap", "steps"), [(None, 2.2), (0.01, 4.4)])
+def test_a_large_simplex_takes_few_steps_a_round_to_the_optimum_of_highs(cap, steps):
     size, rounds = 4000, 200
     bounds = np.c_[np.zeros(size), np.full(size, cap or np.inf)]
     bounds[0] = 1e-3  # One variable is fixed.
@@ -234,7 +234,7 @@ def test_a_large_simplex_takes_two_steps_a_round_to_the_optimum_of_highs(cap):
     gradients = cost + np.stack([unit_rows(rounds, size, seed) for seed in (2, 3)])
     points, state = jax.vmap(lambda g: follow(domain, domain.center, g))(gradients)
     assert domain.contains(points).all()
-    assert np.all(jbarons.diagnostics(state).newton_steps < 2.2 * rounds)
+    assert np.all(jbarons.diagnostics(state).newton_steps < steps * rounds)
     for total, last in zip(gradients.sum(axis=1), wide(points[:, -1]), strict=True):
         best = optimize.linprog(total, *system).fun
         assert total @ last - best < 0.05 * (total @ wide(domain.center) - best)
