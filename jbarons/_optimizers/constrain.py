@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from jbarons._compat import vary_like
 from jbarons._optimizers import line_search, placement
 from jbarons._optimizers.layout import Layout
 from jbarons._optimizers.state import BaronsState
@@ -51,7 +52,9 @@ def constrain(
     )
 
     def init(params: optax.Params) -> BaronsState:
-        return own.init(params)._replace(inner=base.init(params))
+        state = own.init(params)
+        # Under `shard_map` each shard decides for itself whether to skip a round.
+        return state._replace(inner=vary_like(base.init(params), state.miss))
 
     def update(grads: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
         if not checked_leaves(grads, state, params):

@@ -28,6 +28,7 @@ from jbarons._solvers.solver import Outcome, Solver
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
 _TRACKING = 0.2  # The most by which ρ and the usual step grow in a round: an outlier moves neither.
 _SURPRISE = 3.0  # Ten times the gain: noise alone seldom gets there.
+_ROUNDINGS = 4  # A step must change the force by so many of its epsilons, or it would be lost.
 _MEMORY = 0.9  # The usual step's: Adam's weight for its momentum, which the force must outlast.
 _FAINT = 0.33  # A force under this share of a usual step's, or 0.1 of the signal, is not fed back.
 _PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
@@ -121,8 +122,11 @@ def _track(penalty: Any, sizes: Sizes) -> jax.Array:
     A step that rounding would lose tells nothing, as when a line search has converged. If the rate
     has jumped, so that the force would change by far more than the gradient, ρ starts anew.
     """
-    wanted, found, most = _GAIN * sizes.signal, penalty * sizes.step, sizes.signal + sizes.force
-    seen = (found > epsilon(found) * (penalty * sizes.point + sizes.force)) & (wanted > 0)
+    eps, least = epsilon(sizes.step), float(jnp.finfo(sizes.step.dtype).tiny) ** (_LEAST / 2)
+    # A signal that has cancelled is still as large as the force's rounding.
+    wanted = _GAIN * sizes.signal + _ROUNDINGS * eps * sizes.force
+    found, most = penalty * sizes.step, sizes.signal + sizes.force
+    seen = (sizes.step > eps * sizes.point + least) & (wanted > 0)
     anew = ((penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (most > 0)
     top = jnp.where(seen, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, 1)
     bottom = jnp.where(anew, sizes.step, jnp.where(seen, wanted + found, 1))

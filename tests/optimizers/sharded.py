@@ -68,5 +68,7 @@ def parameters(opt, kind):
 if __name__ == "__main__":
     wrapped = jbarons.constrain(optax.adam(0.1), SETS)
     seeds(jbarons.barons(SETS))
+    closed = {"box": SETS["box"], "rows": SETS["rows"], "polytope": None}
+    seeds(jbarons.constrain(optax.adam(0.1), closed))
     parameters(wrapped, AxisType.Explicit)
     parameters(jbarons.barons(SETS), AxisType.Auto)
