@@ -121,8 +121,8 @@ def projection(problem: Mandate, solver: str, factored: bool) -> Callable:
         settings.verbose = settings.presolve_enable = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = _TOLERANCE
         kinds = clarabel.ZeroConeT, clarabel.NonnegativeConeT, clarabel.SecondOrderConeT
-        cones = [kind(count) for kind, count in zip(kinds, (1, linear, cone), strict=True)]
-        own = clarabel.DefaultSolver(P, c, A, b, cones, settings)
+        parts = [kind(count) for kind, count in zip(kinds, (1, linear, cone), strict=True)]
+        own = clarabel.DefaultSolver(P, c, A, b, parts, settings)
 
         def solve(c: np.ndarray, b: np.ndarray) -> np.ndarray:
             own.update(q=c, b=b)
@@ -175,12 +175,13 @@ def wealth(folder: Path) -> None:
     """Final wealth on the OLPS markets, with and without costs."""
     header("Final wealth", "market", "costs", *portfolio.ALGORITHMS)
     for name in ("nyse_o", "djia", "msci"):
-        for label, options in {
-            "none": {},
-            "fee 0.1%": {"fee": 0.001},
-            "fee 0.1%, turnover 2%": {"fee": 0.001, "turnover": 0.02},
-        }.items():
-            runs = portfolio.compare(folder / f"{name}_relatives.csv", **options).portfolios
+        for label, fee, turnover in [
+            ("none", 0.0, None),
+            ("fee 0.1%", 0.001, None),
+            ("fee 0.1%, turnover 2%", 0.001, 0.02),
+        ]:
+            market = folder / f"{name}_relatives.csv"
+            runs = portfolio.compare(market, fee=fee, turnover=turnover).portfolios
             row([name, label, *(f"{run.wealth:.4g}" for run in runs.values())])
 
 

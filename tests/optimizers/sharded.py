@@ -41,7 +41,7 @@ def sharded_as(tree, like):
     jax.tree.map(same, kept, {name: like[name] for name in kept})
 
 
-def seeds(opt):
+def seeds(opt, explicit=True):
     def own(seeds):
         start = jax.tree.map(lambda x: jnp.zeros(x.shape) * seeds.sum(), START)
         return jax.vmap(lambda seed: final(opt, start, seed)[0])(seeds)
@@ -49,6 +49,8 @@ def seeds(opt):
     plain, mesh = jax.jit(own)(SEEDS), jax.make_mesh((2,), ("x",), (AxisType.Explicit,))
     spread = jax.device_put(SEEDS, NamedSharding(mesh, P("x")))
     close(jax.jit(jax.shard_map(own, mesh=mesh, in_specs=P("x"), out_specs=P("x")))(spread), plain)
+    if not explicit:  # Adam makes its count with no mesh, so a loop cannot shard it.
+        return
     with jax.set_mesh(mesh):
         points = jax.jit(own)(spread)
     close(points, plain)
@@ -69,6 +71,6 @@ if __name__ == "__main__":
     wrapped = jbarons.constrain(optax.adam(0.1), SETS)
     seeds(jbarons.barons(SETS))
     closed = {"box": SETS["box"], "rows": SETS["rows"], "polytope": None}
-    seeds(jbarons.constrain(optax.adam(0.1), closed))
+    seeds(jbarons.constrain(optax.adam(0.1), closed), explicit=False)
     parameters(wrapped, AxisType.Explicit)
     parameters(jbarons.barons(SETS), AxisType.Auto)
