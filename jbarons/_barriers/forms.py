@@ -205,7 +205,7 @@ class Dense(WithEqualities):
             gram, old = (
                 jax.lax.cond(passes == 0, itself, through, basis) if direct else through(basis)
             )
-            return *_whitening(gram, old, basis, jnp.maximum(passes - direct, 0)), passes + 1
+            return *_whitening(gram, old, basis, jnp.maximum(passes - int(direct), 0)), passes + 1
 
         start = self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0])
         return (while_loop(lambda c: ~c[1] & (c[2] < 5 + direct), correct, start, (self, site))[0],)

@@ -32,7 +32,7 @@ from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 
-_HELD = 1e3  # Where the barrier shortens a move this many times over, D has no say in it.
+_HELD = 30.0  # Where the barrier shortens a move this many times over, D has no say in it.
 
 
 class Sums(NamedTuple):

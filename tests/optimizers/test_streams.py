@@ -159,13 +159,15 @@ def test_a_converged_run_does_not_jump_after_a_small_change(seed):
 
 @functools.partial(jax.jit, static_argnums=1)
 def derivative_and_difference(theta, kind):
+    cost = np.array(COST)  # JAX remembers an array in the dtype in which it first saw it.
+
     def final(theta):
         domain = {"ball": jbarons.ball(4, theta[0]), "box": jbarons.box(-theta[0], 1)}[kind]
 
         def gradient(x, t):
-            return x - jnp.where(t < 30, 2, -theta[1]) * COST + 0.3 * jnp.sin(3 * t + x)
+            return x - jnp.where(t < 30, 2, -theta[1]) * cost + 0.3 * jnp.sin(3 * t + x)
 
-        return play(jbarons.barons(domain, theta[2]), jnp.zeros(4), gradient, 60)[0][-1] @ COST
+        return play(jbarons.barons(domain, theta[2]), jnp.zeros(4), gradient, 60)[0][-1] @ cost
 
     steps = 1e-6 * jnp.eye(3)
     ends = jax.vmap(final)(theta + jnp.concatenate([steps, -steps]))
