@@ -46,7 +46,7 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
         leader.Leader(True).init(solver, {}),
         (_first if version == 1 else _second)(solver, x, read),
     )
-    rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.rounds, 1)
+    rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.elapsed, 1)
     # The squares may fade faster. They start at their lasting level, and r falls to match.
     level = (2 / (1 + squares_fade(solver))) ** 0.5
     root, (sums, learner) = level * rescale * jnp.sqrt(old.squares), blank
@@ -64,7 +64,7 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
     means += forgetting.sketch(rescale * old.total / t)
     predictors = forgetting.Predictors(means, variance + jnp.sum(root**2) / t / variance.size, odds)
     learner = leader.Learner(old.history, predictors, scales, read("share") * old.regret)
-    return select(old.history.rounds > 0, Memory(sums, learner), blank)
+    return select(old.history.elapsed > 0, Memory(sums, learner), blank)
 
 
 def _second(solver: Solver, x: jax.Array, read: Read) -> _Old:

@@ -26,12 +26,12 @@ class History(NamedTuple):
 
     Attributes:
         peak: The largest recent entry.
-        rounds: t, in which a round counts by its `pace`.
+        elapsed: t, in which a round counts by its `pace`.
         top_rate: The largest learning rate so far.
     """
 
     peak: jax.Array
-    rounds: jax.Array
+    elapsed: jax.Array
     top_rate: jax.Array
 
     @property
@@ -79,24 +79,27 @@ def fade(power: float | jax.Array, span: jax.Array, pace: jax.Array) -> jax.Arra
 def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     """Notes a gradient's size. A round with no gradient or no rate changes nothing."""
     size, rate = round.size, jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
-    counts, known = (size > 0) & (rate > 0), (old.rounds > 0) & clip
+    counts, known = (size > 0) & (rate > 0), (old.elapsed > 0) & clip
     top_rate = jnp.where(counts, jnp.maximum(old.top_rate, rate), old.top_rate)
     pace = jnp.where(counts, jnp.where(rate < top_rate, ratio(rate, top_rate), 1), 0)
 
     # The first gradient has only the second to be judged by, and is clipped in hindsight.
-    wild_first = counts & known & (old.rounds <= 1) & (old.peak > _WILD**2 * size)
+    wild_first = counts & known & (old.elapsed <= 1) & (old.peak > _WILD**2 * size)
     peak = jnp.where(wild_first, _WILD**2 * size, old.peak)
     past = jnp.where(wild_first, peak * ratio(old.unit, old.peak), old.unit)
     clipped = counts & known & (size > _WILD * peak)
     taken = jnp.where(clipped, _WILD * peak, jnp.where(counts, size, 0))
-    peak = jnp.maximum(fade(1, old.rounds, pace) * peak, jnp.minimum(size, _WILD * taken))
+    peak = jnp.maximum(fade(1, old.elapsed, pace) * peak, jnp.minimum(size, _WILD * taken))
 
-    new, own = History(peak, old.rounds + pace, top_rate), power_of_two(jax.lax.stop_gradient(size))
-    unit, t = new.unit, jnp.maximum(new.rounds, 1)
+    new, own = (
+        History(peak, old.elapsed + pace, top_rate),
+        power_of_two(jax.lax.stop_gradient(size)),
+    )
+    unit, t = new.unit, jnp.maximum(new.elapsed, 1)
     entry = Entry(
         pace=pace,
         rate=jnp.where(counts, top_rate, 1),
-        first=old.rounds == 0,
+        first=old.elapsed == 0,
         clipped=clipped | wild_first,
         rounds=t,
         fade=fade(FADE, t, pace),
