@@ -23,6 +23,16 @@ class Sum(NamedTuple):
         return Sum(new, (new - old) - term)
 
 
+def unbiased_add(total: jax.Array, term: jax.Array, seed: jax.Array) -> jax.Array:
+    """Their sum, rounded stochastically: a term that repeats would bias a plain sum's rounding."""
+    if total.dtype == jnp.float64:  # Its bias is too small to matter.
+        return total + term
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(seed).astype(jnp.float32), jnp.int32)
+    dither = (bits * -1640531535).astype(total.dtype) * 2.0**-32  # Knuth's hash, within ±½.
+    last_place = power_of_two(jnp.abs(jax.lax.stop_gradient(total))) * jnp.finfo(total.dtype).eps
+    return total + (term + jnp.where(term == 0, 0, dither * last_place))
+
+
 def power_of_two(value: jax.Array) -> jax.Array:
     """A positive number without its mantissa, within the range where 1/value is normal too."""
     info = jnp.finfo(value.dtype)

@@ -33,7 +33,7 @@ def terms(
     played = jnp.where(g == 0, 0, g * (round.params - x))
     growth = before * (round.x - x) + played + 2 * epsilon(x) * jnp.abs(g * x)
     crude = jnp.abs(total) * solver.diameter
-    rounding = epsilon(x) * root * crude  # The sums' errors are a random walk.
+    rounding = epsilon(x) * root * crude  # G's errors are a random walk.
     if (exact := solver.reach(total, x)) is not None:
         return jax.lax.stop_gradient([growth, exact + rounding])
     rest = jnp.abs(total - linear) * solver.diameter

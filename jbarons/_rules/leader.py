@@ -23,7 +23,7 @@ import jax.numpy as jnp
 
 from jbarons._numerics.arrays import epsilon, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
-from jbarons._numerics.sums import Sum
+from jbarons._numerics.sums import unbiased_add
 from jbarons._rules import certificate, forgetting, history, scales
 from jbarons._rules.history import Entry, History
 from jbarons._rules.hyperparameters import Hyper, ridge_of
@@ -46,7 +46,6 @@ class Sums(NamedTuple):
             to G for the certificate. A solver that knows its `reach` needs none.
         path: The recent moves. Move s weighs s/t, as it does in the point at the best step size.
         total: The certificate's G = Σg.
-        error: G's, in a Kahan sum. A gradient that repeats would bias a plain one.
     """
 
     linear: jax.Array
@@ -55,7 +54,6 @@ class Sums(NamedTuple):
     pulled: jax.Array | None
     path: jax.Array
     total: jax.Array
-    error: jax.Array
 
 
 class Learner(NamedTuple):
@@ -85,7 +83,7 @@ class Leader(NamedTuple):
     def init(self, solver: Solver, hyper: Hyper) -> Memory:
         zeros, zero = jnp.zeros_like(solver.center), jnp.zeros_like(solver.center, shape=())
         pulled = zeros if solver.reach(zeros, zeros) is None else None
-        sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros, zeros)
+        sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros)
         past, own = History(zero, zero, zero), scales.blank(solver, hyper, zero)
         return Memory(sums, Learner(past, forgetting.blank(zeros), own, zero))
 
@@ -125,8 +123,8 @@ class Leader(NamedTuple):
 
         notes = Notes(entry, plan, pace * surprise, quadratic, sums.total)
         across = None if across is None else plan.keep * sums.across + pace * entry.kept * across
-        total = Sum(sums.total, sums.error).add(entry.own_unit * along)
-        sums = Sums(linear, root, across, pulled, sums.path, *total)
+        total = unbiased_add(sums.total, entry.own_unit * along, entry.rounds)
+        sums = Sums(linear, root, across, pulled, sums.path, total)
         learner = Learner(past, predictors, own, old.regret)
         return Memory(sums, learner), Proposal(potential, moving), notes
 

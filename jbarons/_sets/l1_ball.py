@@ -66,19 +66,15 @@ class L1Ball(NormBall):
             shift = jax.lax.stop_gradient(jnp.maximum(jnp.max(-slopes - curvature), -base))
             slopes, base = slopes + shift, base + shift
 
-        def improve(level: jax.Array, _: None) -> tuple[jax.Array, None]:
-            """Solves (base + λ)·(1 − Σp − Σm) = weight, with the sums taken as linear in λ."""
+        level = weight
+        for _ in range(5 + math.ceil(math.log2(self.size))):  # Each try drops many coordinates.
+            # It solves (base + λ)·(1 − Σp − Σm) = weight, with the sums taken as linear in λ.
             price = base + level
             whole, give = parts_sum(slopes + level, curvature, weight, weight / price)
             room = 1 - whole
             middle = room + give * price
             root = jnp.abs(middle) + length((room - give * price) ** 2 + 4 * give * weight)
             top = jnp.where(middle > 0, 2 * (weight - room * price), root)
-            return jnp.maximum(
-                level + ratio(top, jnp.where(middle > 0, root, 2 * give)), weight
-            ), None
-
-        tries = 4 + math.ceil(math.log2(self.size))  # Each drops many coordinates.
-        level = jax.lax.scan(improve, improve(weight, None)[0], length=tries)[0]
+            level = jnp.maximum(level + ratio(top, jnp.where(middle > 0, root, 2 * give)), weight)
         parts = positive_root(slopes + level, curvature, weight)[0]
         return self.radius * ((parts[0] - parts[1]) / jnp.maximum(jnp.sum(parts), 1) - y)

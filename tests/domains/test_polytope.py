@@ -162,7 +162,7 @@ def test_structured_sets_run_at_a_million_variables(make):
     gradient = jax.random.normal(jax.random.key(0), (10**6,))
     opt, params = jbarons.barons(domain), domain.center
     state = opt.init(params)
-    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 24 * 10**6
+    assert sum(leaf.size for leaf in jax.tree.leaves(state)) < 22 * 10**6
     for _ in range(5):
         updates, state = opt.update(gradient, state, params)
         params += updates
