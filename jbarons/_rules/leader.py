@@ -32,8 +32,6 @@ from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 
-_HELD = 30.0  # Where the barrier shortens a move this many times over, D has no say in it.
-
 
 class Sums(NamedTuple):
     """The arrays like the point. The first four are in the history's unit.
@@ -137,14 +135,12 @@ class Leader(NamedTuple):
         near, weight = plan.multiple * linear, plan.multiple * old.floor
         # Moves below the point's rounding are lost, so none counts as shorter than that.
         lost = entry.pace * quadratic * (epsilon(move) * round.x) ** 2
-        # Nor does a surprise that the barrier has held back say anything of r.
-        felt = _HELD * jnp.abs(quadratic * move)
         terms = certificate.terms(round, outcome, before, sums.total, near, plan.root_t)
         found = reduce_all(
             [
                 lost - surprise * move,
                 lost + quadratic * move * move,
-                -jnp.clip(surprise, -felt, felt) * sums.path,
+                -surprise * sums.path,
                 jnp.abs(sums.path + move),
                 *terms,
             ]
