@@ -60,10 +60,9 @@ def test_the_gradients_scale_does_not_change_the_path(small):
     for scale in 2.0 ** np.array([-100, -66, 66, 120]):
         np.testing.assert_array_equal(follow(small, small.center, scale * gradients)[0], plain)
     # Any other scale rounds differently, which in float32 can decide whether a step is repeated.
-    # In float64, steps with an old landmark magnify it for a few rounds.
     with enable_x64(True):
         plain, *scaled = (follow(small, small.center, s * gradients)[0] for s in (1, 3e-30, 7e36))
-        np.testing.assert_allclose(scaled, [plain, plain], atol=1e-6)
+        np.testing.assert_allclose(scaled, [plain, plain], atol=1e-9)
 
 
 def test_zero_gradients_move_nothing(small):
