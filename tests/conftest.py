@@ -8,7 +8,7 @@ import pytest
 # Idle OpenBLAS threads spin, and would take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compilation is most of the suite's time, and these jaxlibs can be told to do it five times faster.
-# The tests of feasibility undo that with `support.optimised`, and .ci/run with empty XLA_FLAGS.
+# The tests of feasibility undo that with `support.optimised`.
 if metadata.version("jaxlib").startswith(("0.7.", "0.10.")):
     flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     os.environ.setdefault("XLA_FLAGS", flags)
