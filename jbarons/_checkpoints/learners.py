@@ -63,7 +63,8 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
     means, variance, odds = learner.predictors
     means += forgetting.sketch(rescale * old.total / t)
     predictors = forgetting.Predictors(means, variance + jnp.sum(root**2) / t / variance.size, odds)
-    learner = leader.Learner(old.history, predictors, scales, read("share") * old.regret)
+    regret = learner.regret._replace(value=read("share") * old.regret)
+    learner = leader.Learner(old.history, predictors, scales, regret)
     return select(old.history.elapsed > 0, Memory(sums, learner), blank)
 
 

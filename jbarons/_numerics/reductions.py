@@ -21,7 +21,7 @@ _SHORT = 2**15  # Longer vectors are better reduced in blocks, which is also mor
 # A long vector is first folded this many times over, if one of these divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
 _FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
-_MAX_FOLDED = 6  # XLA does not vectorise a longer pass, which then takes four times as long.
+_MAX_FOLDED = 4  # XLA does not vectorise a longer pass, which then takes four times as long.
 
 
 def reduce_all(
@@ -97,7 +97,8 @@ def _reduce(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array
     if size <= _SHORT:
         return _variadic(summed, arrays)
     if len(arrays) > _MAX_FOLDED:
-        return [_reduce((add,), [a])[0] for a, add in zip(arrays, summed, strict=True)]
+        half = len(arrays) // 2
+        return _reduce(summed[:half], arrays[:half]) + _reduce(summed[half:], arrays[half:])
     if fold := next((fold for fold in _FOLDS if size % fold == 0), None):
         arrays = _variadic(summed, [a.reshape(fold, -1) for a in arrays])
     return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]

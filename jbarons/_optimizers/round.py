@@ -13,7 +13,6 @@ from jbarons._rules.rule import Memory, Report, Round, Rule
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton.derivative import borrow
 from jbarons._solvers.solver import Solver
-from jbarons._solvers.status import Status
 
 
 class Arrays(NamedTuple):
@@ -34,6 +33,7 @@ class Played(NamedTuple):
     coordinates: Any
     state: BlockState
     miss: jax.Array
+    empty: jax.Array
     report: Report
 
 
@@ -70,13 +70,14 @@ def play(
     solver_state, outcome = solver.solve(state.solver, *proposal, params, segments)
     memory, report = rule.observe(round, memory, notes, outcome)
 
-    empty = outcome.status == int(Status.EMPTY_SET)
-    memory, bound = select(empty, old, memory), jnp.where(empty, jnp.inf, report.regret_bound)
+    memory = select(outcome.empty, old, memory)
+    bound = jnp.where(outcome.empty, jnp.inf, report.regret_bound)
     return Played(
         update=borrow(outcome.update, outcome.x - params),
         point=outcome.x,
         coordinates=memory.coordinates,
         state=BlockState(memory.learner, solver_state),
         miss=jax.lax.stop_gradient(outcome.miss),
+        empty=outcome.empty,
         report=report._replace(regret_bound=jax.lax.stop_gradient(bound)),
     )

@@ -79,7 +79,7 @@ def update(
             return functools.partial(round.play, layout.rule, segments, *shared)
 
         played.append(group.map_dtypes(make, solvers[i], kept[i][2], arrays[i], checks[i][0]))
-    steps, points, coordinates, states, misses, reports = (
+    steps, points, coordinates, states, misses, empties, reports = (
         [own[i] for own in played] for i in range(len(round.Played._fields))
     )
 
@@ -100,8 +100,7 @@ def update(
     )
     status = jnp.where(astray & (status <= Status.NOT_CENTERED), int(alarm), status)
     # A round in which every set was empty counts as skipped.
-    sound = [report.status != int(Status.EMPTY_SET) for report in reports]
-    counted = active if layout.free else active & _most(sound)
+    counted = active if layout.free else active & _most([~empty for empty in empties])
     miss = jnp.fmin(
         _most([jnp.zeros_like(state.miss), *misses]), jnp.finfo(state.miss.dtype).max / 4
     )

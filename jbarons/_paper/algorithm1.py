@@ -103,7 +103,7 @@ class Landing(Newton):
         )
         zero, no, status = 0 * x[0], jnp.zeros((), bool), status_if(~inside, Status.UNRESOLVED)
         return (), Outcome(
-            x, 0 * x, update, miss, zero + jnp.inf, zero, ~no, no, no, 0 * status, no, status
+            x, 0 * x, update, miss, zero + jnp.inf, zero, ~no, no, no, no, 0 * status, no, status
         )
 
 

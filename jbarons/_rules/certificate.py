@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._numerics.arrays import epsilon
+from jbarons._numerics.sums import Sum
 from jbarons._rules.rule import Round
 from jbarons._solvers.solver import Outcome
 
@@ -31,7 +32,7 @@ def terms(
     if not solver.bounded:
         return []
     played = jnp.where(g == 0, 0, g * (round.params - x))
-    growth = before * (round.x - x) + played + 2 * epsilon(x) * jnp.abs(g * x)
+    growth = before * (round.x - x) + played + 2 * epsilon(x) * (jnp.abs(g * x) + jnp.abs(played))
     crude = jnp.abs(total) * solver.diameter
     rounding = epsilon(x) * root * crude  # G's errors are a random walk.
     if (exact := solver.reach(total, x)) is not None:
@@ -41,17 +42,19 @@ def terms(
 
 
 def certify(
-    regret: jax.Array, sums: list[jax.Array], outcome: Outcome, weight: jax.Array
-) -> tuple[jax.Array, jax.Array]:
+    regret: Sum, sums: list[jax.Array], outcome: Outcome, weight: jax.Array
+) -> tuple[Sum, jax.Array]:
     """The running sum and the bound, with `weight` the same multiple of μ.
 
     Both stay inf once the solver has seen the set change, or a sum has overflowed.
     """
     if not sums:
-        return regret, jnp.full_like(regret, jnp.inf)
+        return regret, jnp.full_like(weight, jnp.inf)
     growth, reach, *rest = sums
     if rest:
         reach = jnp.fmin(reach, weight * outcome.gap + rest[0])
-    regret += growth
-    regret = jnp.where(outcome.changed | ~jnp.isfinite(regret + reach), jnp.inf, regret)
-    return jax.lax.stop_gradient((regret, jnp.where(regret < jnp.inf, regret + reach, jnp.inf)))
+    regret = regret.add(growth)
+    bound = regret.value + reach + 2 * epsilon(reach) * (jnp.abs(regret.value) + jnp.abs(reach))
+    sound = ~outcome.changed & jnp.isfinite(bound)
+    regret = Sum(jnp.where(sound, regret.value, jnp.inf), jnp.where(sound, regret.error, 0))
+    return jax.lax.stop_gradient((regret, jnp.where(sound, bound, jnp.inf)))

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 
 from jbarons._numerics.arrays import epsilon, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
-from jbarons._numerics.sums import unbiased_add
+from jbarons._numerics.sums import Sum, unbiased_add
 from jbarons._rules import certificate, forgetting, history, scales
 from jbarons._rules.history import Entry, History
 from jbarons._rules.hyperparameters import Hyper, ridge_of
@@ -60,7 +60,7 @@ class Learner(NamedTuple):
     history: History
     predictors: forgetting.Predictors
     scales: Scales
-    regret: jax.Array
+    regret: Sum
 
 
 class Notes(NamedTuple):
@@ -83,7 +83,7 @@ class Leader(NamedTuple):
         pulled = zeros if solver.reach(zeros, zeros) is None else None
         sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros)
         past, own = History(zero, zero, zero), scales.blank(solver, hyper, zero)
-        return Memory(sums, Learner(past, forgetting.blank(zeros), own, zero))
+        return Memory(sums, Learner(past, forgetting.blank(zeros), own, Sum.like(zero)))
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Notes]:
         solver, hyper, (sums, old) = round.solver, round.hyper, memory

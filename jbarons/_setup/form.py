@@ -93,7 +93,8 @@ def _sparse_form(reduced: Reduced, metric: SparseMetric, sizes: np.ndarray) -> S
         noise = np.max(terms @ central.noise() / (terms @ sizes), initial=0)
     independent = reduced.independent.astype(np.float64)
     stored = central.for_device()
-    return Sparse(pattern, equalities, independent, stored, noise, refresh_cost(pattern))
+    cost, redundant = refresh_cost(pattern), not independent.all()
+    return Sparse(pattern, equalities, independent, stored, noise, cost, redundant)
 
 
 def _diameter(

@@ -70,7 +70,7 @@ class ClosedForm(Solver):
         )
         zero, no, one = jnp.zeros_like(miss), jnp.zeros((), bool), jnp.ones((), jnp.int32)
         return state, Outcome(
-            x, move, update, miss, zero + jnp.inf, zero, ~no, no, no, one, no, status
+            x, move, update, miss, zero + jnp.inf, zero, ~no, no, no, empty, one, no, status
         )
 
     def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:

@@ -25,6 +25,8 @@ class Outcome(NamedTuple):
         centered: Whether x is close to the potential's minimiser.
         changed: Whether the solver saw that the set differs from the last round's.
         entered: Whether the round only brought the point inside.
+        empty: Whether the set has no interior. The status says so too, but only after the round's
+            last pass, and XLA can often tell this beforehand.
     """
 
     x: jax.Array
@@ -36,6 +38,7 @@ class Outcome(NamedTuple):
     centered: jax.Array
     changed: jax.Array
     entered: jax.Array
+    empty: jax.Array
     steps: jax.Array
     refreshed: jax.Array
     status: jax.Array

@@ -112,7 +112,6 @@ def test_barons_reaches_the_optimum_of_highs_in_float32(name):
     assert 0 < gaps[1] < 5e-3 * gaps[0]
 
 
-@pytest.mark.xfail(reason="In float32 the least weight of the barrier can stick, 0.02 off a vertex")
 def test_constrain_finds_a_projection_under_vmap():
     domain, rng = domain_of("grid"), np.random.default_rng(1)
     vertices = np.array([GRID.solve(rng.uniform(1, 2, GRID.cost.size)) for _ in range(2)])

@@ -18,6 +18,7 @@ from jbarons._numerics.reductions import largest
 
 _PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
 _ACCURACY = 1e-3  # Of an inequality's change, as a share of its slack.
+_IMPLIED_ROUNDINGS = 4  # What `Barrier.drift` counts as none.
 _MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.
 
 
@@ -42,6 +43,7 @@ class Sparse(Form):
         noise: By how many roundings a step from the centre misses the equalities in float32,
             however often it is refined.
         cost: A factorisation's cost in Newton steps.
+        redundant: Whether the other equalities imply any.
     """
 
     pattern: Pattern
@@ -50,6 +52,7 @@ class Sparse(Form):
     central: Projector
     noise: Data
     cost: float = static()
+    redundant: bool = static()
     large = True
 
     @property
@@ -111,7 +114,11 @@ class Sparse(Form):
             whitened -= pattern.solve(projector, left)[0]
             left = pattern.image(projector, whitened) - wanted
             noise = jnp.where(projector.slacks > 0, 4 * eps * largest(jnp.abs(whitened)), 0)
-            return whitened, left, largest(jnp.abs(left) - allowed - noise) > 0, passes + 1
+            over = [jnp.abs(left) - allowed - noise]
+            if self.redundant:  # An implied row is not solved for, and collects the others' errors.
+                missed = misses[0] + self.equalities.times(self.unwhiten(factor, whitened))
+                over.append(jnp.abs(missed) - _IMPLIED_ROUNDINGS * eps * misses[1])
+            return whitened, left, largest(*over) > 0, passes + 1
 
         whitened = jnp.pad(-projector.widths * covector, (0, projector.slacks.size))
         left = pattern.image(projector, whitened) - wanted

@@ -171,6 +171,7 @@ class MatrixSolver(Solver):
             centered=found.settled,
             changed=changed & sound,
             entered=jnp.array(False),  # The way in is no part of the move.
+            empty=~sound,
             steps=jnp.maximum(found.steps, jnp.asarray(moving, jnp.int32)),
             refreshed=found.steps > 0,
             status=jnp.where(sound, status, int(Status.EMPTY_SET)),

@@ -168,6 +168,7 @@ class Newton(Solver):
             centered=centered | empty | ~moving,
             changed=round.is_lost(state, barrier) & (state.signature > 0) & ~empty,
             entered=entered & ~empty,
+            empty=empty,
             steps=search.steps,
             refreshed=refreshed,
             status=jnp.where(empty, int(Status.EMPTY_SET), status),
