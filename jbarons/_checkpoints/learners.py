@@ -60,9 +60,9 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
         distance=level * old.distance,
         span=t,
     )
-    means, variance, odds = learner.predictors
-    means += forgetting.sketch(rescale * old.total / t)
-    predictors = forgetting.Predictors(means, variance + jnp.sum(root**2) / t / variance.size, odds)
+    means = learner.predictors.means + forgetting.sketch(rescale * old.total / t)
+    variance = jnp.full_like(means[0], jnp.sum(root**2) / t / len(means[0]))
+    predictors = learner.predictors._replace(means=means, variance=variance)
     regret = learner.regret._replace(value=read("share") * old.regret)
     learner = leader.Learner(old.history, predictors, scales, regret)
     return select(old.history.elapsed > 0, Memory(sums, learner), blank)

@@ -28,9 +28,13 @@ def unbiased_add(total: jax.Array, term: jax.Array, seed: jax.Array) -> jax.Arra
     if total.dtype == jnp.float64:  # Its bias is too small to matter.
         return total + term
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(seed).astype(jnp.float32), jnp.int32)
-    dither = (bits * -1640531535).astype(total.dtype) * 2.0**-32  # Knuth's hash, within ±½.
     last_place = power_of_two(jnp.abs(jax.lax.stop_gradient(total))) * jnp.finfo(total.dtype).eps
-    return total + (term + jnp.where(term == 0, 0, dither * last_place))
+    return total + (term + jnp.where(term == 0, 0, scramble(bits, total.dtype) * last_place))
+
+
+def scramble(numbers: jax.Array, dtype: jax.typing.DTypeLike) -> jax.Array:
+    """For each int32, a number within ±½ that looks random: Knuth's multiplicative hash."""
+    return (numbers * -1640531535).astype(dtype) * 2.0**-32  # 2³² over the golden ratio.
 
 
 def power_of_two(value: jax.Array) -> jax.Array:

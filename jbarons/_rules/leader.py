@@ -9,7 +9,8 @@ Let e be the surprise: g less the mean gradient that q holds, which is 0 far fro
 
 - D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
 - The distance r follows its hypergradient: it grows while −e points along the recent path, and
-  shrinks while it points back. As in DoG, it is also at least about that path's length.
+  shrinks while it points back. As in DoG, it is also at least about that path's length. As in
+  Kesten's rule, it shrinks while successive gradients swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
 `scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. docs/online.md has
@@ -92,17 +93,13 @@ class Leader(NamedTuple):
         past, entry = history.record(old.history, round, clip=damps)
         along, across = history.split(round, entry)
         g, pace = entry.kept * along, entry.pace
-        rates: list = []
-        if "forgetting" in hyper:
-            predictors, gamma = old.predictors, jnp.where(pace > 0, hyper["forgetting"], 0)
-        else:
-            seen = forgetting.sketch(g)
-            predictors, gamma, rates = forgetting.choose(old.predictors, seen, entry)
+        seen = forgetting.sketch(g)
+        predictors, gamma, rates = forgetting.choose(old.predictors, seen, entry, old.scales.span)
+        gamma = jnp.where(pace > 0, hyper.get("forgetting", gamma), 0)
         own, plan = scales.plan(old.scales, sums.root, round, entry, gamma, damps)
         own, plan, predictors, rates = together((own, plan, predictors, rates))
-        if rates:
-            means = forgetting.follow(predictors.means, seen, [*rates, plan.newest])
-            predictors = predictors._replace(means=means)
+        means = forgetting.follow(predictors.means, seen, [*rates, plan.newest])
+        predictors = predictors._replace(means=means)
 
         linear, moving = plan.keep * sums.linear + pace * g, (pace > 0) & (hyper.get("eta", 1) > 0)
         if (pulled := sums.pulled) is not None:
@@ -145,7 +142,8 @@ class Leader(NamedTuple):
                 *terms,
             ]
         )
-        new, keep = scales.adapt(old, round.solver, entry, *found[:4])
+        correlation = learner.predictors.odds.correlation
+        new, keep = scales.adapt(old, round.solver, entry, correlation, *found[:4])
         new = new._replace(floor=old.floor / headroom(outcome))
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
         regret, bound = certificate.certify(learner.regret, found[4:], outcome, weight)

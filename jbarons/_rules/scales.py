@@ -16,6 +16,7 @@ from jbarons._rules.rule import Round
 from jbarons._solvers.solver import Solver
 
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
+_SWING = 0.1  # Of Kesten's rule. On a trend the hypergradient alone makes the steps unstable.
 _LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
@@ -99,9 +100,7 @@ def plan(
     most *= entry.kept if jnp.ndim(solver.scale) else solver.scale
     start, root = start / solver.size, root / solver.size
     distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
-    # Forgetting shrinks Σe² with the span. It must not lengthen steps that are only just stable.
-    step = jnp.where(first, _PROBE, jnp.sqrt(span / entry.rounds + TINY))
-    step = jnp.clip(rate * distance * step, TINY, 1 / TINY)
+    step = jnp.clip(rate * distance * jnp.where(first, _PROBE, 1), TINY, 1 / TINY)
 
     most = jnp.minimum(most / rate, size * _PROBE**2 * step if damps else jnp.inf)
     # Slacks are about μ/q, and q grows with the span, so the floor does too.
@@ -137,11 +136,13 @@ def plan(
     )
 
 
-def adapt(old: Scales, solver: Solver, entry: Entry, *sums: jax.Array) -> tuple[Scales, jax.Array]:
+def adapt(
+    old: Scales, solver: Solver, entry: Entry, correlation: jax.Array, *sums: jax.Array
+) -> tuple[Scales, jax.Array]:
     """Next round's μ and r, and the share of the path that is kept.
 
-    The sums are the move's gain on the surprise, its squared length in D's norm, minus the
-    hypergradient, and the path's length.
+    The correlation is that of successive gradients. The sums are the move's gain on the surprise,
+    its squared length in D's norm, minus the hypergradient, and the path's length.
     """
     (gain, travel, slope, length), t, pace = sums, entry.rounds, entry.pace
     # What the barrier holds back grows as μ falls, so this makes μ inverse to the learning rate.
@@ -158,6 +159,7 @@ def adapt(old: Scales, solver: Solver, entry: Entry, *sums: jax.Array) -> tuple[
     slope = jnp.clip(ratio(slope, travel), -(TINY**-0.5), TINY**-0.5)
     noise = ratio(before, travel) ** 2 * old.noise + slope**2
     change = _GAIN * slope * jax.lax.rsqrt(1 + _DAMPING * noise)
+    change -= _SWING * jnp.minimum(correlation, 0) ** 2
     length /= solver.size
     least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
     distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)

@@ -84,7 +84,7 @@ def test_a_reversal_after_a_long_time_is_followed_unless_told_never_to_forget(si
     gradients = np.vstack([np.tile(COST, (10**5, 1)), np.tile(-size * COST, (300, 1))])
     points, state = follow(CUBE, CUBE.center, gradients)
     np.testing.assert_allclose([points[10**5 - 1], -points[-1]], [-np.sign(COST)] * 2, atol=0.01)
-    assert jbarons.diagnostics(state).forgetting > 0.05
+    assert 1e-3 < jbarons.diagnostics(state).forgetting < 0.05  # Its memory is growing again.
     if size == 1:
         points, state = follow(CUBE, CUBE.center, gradients, forgetting=0.0)
         np.testing.assert_allclose(points[-1], -np.sign(COST), atol=0.01)
@@ -113,6 +113,16 @@ def test_a_moving_optimum_is_tracked_about_as_well_as_by_tuned_descent(path):
     assert drift.regret_ratio(0.7, path, 200, 3000) < 1.5
 
 
+def test_a_trend_does_not_take_the_steps_to_instability():
+    angles, noise = np.arange(2000) / 4, 0.3 * np.random.default_rng(0).normal(size=2000)
+    features = jnp.stack([np.ones(2000), np.cos(angles), np.sin(angles)], axis=1)
+    targets = features @ np.array([0, 2, -1]) + 0.02 * np.arange(2000) + noise
+    opt = jbarons.barons(jbarons.box(-100, 100))
+    points = play(opt, jnp.zeros(3), lambda x, t: (features[t] @ x - targets[t]) * features[t], 2000)
+    errors = np.sum(points[0][499:-1] * features[500:], axis=1) - targets[500:]
+    assert np.mean(errors**2) < 3 * np.var(noise)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_a_huge_cost_does_not_hide_the_ordinary_ones(x64):
@@ -135,9 +145,6 @@ def test_a_polytopes_size_does_not_matter(size):
     assert wide(points[-1]) @ cost / size < 0.9999 * best and status(state) == jbarons.Status.OK
 
 
-JUMPS = pytest.mark.xfail(reason="r grows on a surprise that the barrier holds back")
-
-
 @jax.jit
 def shrinking(domain, target, curvature):
     def step(carry, t):
@@ -151,7 +158,7 @@ def shrinking(domain, target, curvature):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(7), pytest.param(7, marks=JUMPS), *range(8, 16)])
+@pytest.mark.parametrize("seed", range(16))
 def test_a_converged_run_does_not_jump_after_a_small_change(seed):
     target, curvature = np.random.default_rng(seed).normal(size=6), np.geomspace(1, 10, 6)
     points = wide(shrinking(jbarons.polytope(A, np.ones(40)), target, curvature))
