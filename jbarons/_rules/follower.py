@@ -86,19 +86,22 @@ class Follower(NamedTuple):
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         solver, (forces, scales), step = round.solver, memory, round.gradient
         sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.params)))
-        if solver.separable:
-            penalty = _track(forces.penalty, sizes)
-            square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
-            memory = Memory(forces._replace(penalty=penalty), ())
-        else:
+        if not solver.separable:
             sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
-            scales, square = together(_rescale(solver, scales, sizes))
-            memory, penalty = Memory(forces, scales), scales.penalty
+        penalty, anew = _track(forces.penalty if solver.separable else scales.penalty, sizes)
+        if solver.separable:
+            square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
+            forces = forces._replace(penalty=penalty)
+        else:
+            (scales, square), anew = together((_rescale(solver, scales, penalty, sizes.step), anew))
+            penalty = scales.penalty
+        forces = forces._replace(force=jnp.where(anew, 0, forces.force))
         # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
         wanted = step + ratio(forces.force, penalty)
         stiffness = _inverse_root(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST)
         potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
-        return memory, Proposal(potential, sizes.step > 0), (penalty, sizes.step > 0)
+        moving = sizes.step > 0
+        return Memory(forces, scales), Proposal(potential, moving), (penalty, moving)
 
     def observe(
         self, round: Round, memory: Memory, notes: Any, outcome: Outcome
@@ -116,26 +119,28 @@ class Follower(NamedTuple):
         return -force, scales.weight if scales else jnp.zeros_like(force, shape=())
 
 
-def _track(penalty: Any, sizes: Sizes) -> jax.Array:
+def _track(penalty: Any, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     """ρ, a little nearer to the one whose force would be the gain's share of this signal.
 
     A step that rounding would lose tells nothing, as when a line search has converged. If the rate
-    has jumped, so that the force would change by far more than the gradient, ρ starts anew.
+    has jumped, so that the force would change by far more than the gradient, ρ starts anew. The
+    second result says so. The force must then start anew too, or f/ρ would be a step of its own.
     """
     eps, least = epsilon(sizes.step), float(jnp.finfo(sizes.step.dtype).tiny) ** (_LEAST / 2)
     # A signal that has cancelled is still as large as the force's rounding.
     wanted = _GAIN * sizes.signal + _ROUNDINGS * eps * sizes.force
     found, most = penalty * sizes.step, sizes.signal + sizes.force
     seen = (sizes.step > eps * sizes.point + least) & (wanted > 0)
-    anew = ((penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (most > 0)
+    anew = ((penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (sizes.signal > 0)
     top = jnp.where(seen, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, 1)
     bottom = jnp.where(anew, sizes.step, jnp.where(seen, wanted + found, 1))
-    return jnp.where(anew, 1, penalty) * ratio(jnp.where(anew, _GAIN * most, top), bottom)
+    return jnp.where(anew, 1, penalty) * ratio(jnp.where(anew, _GAIN * most, top), bottom), anew
 
 
-def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Array]:
+def _rescale(
+    solver: Solver, old: Scales, penalty: jax.Array, stride: jax.Array
+) -> tuple[Scales, jax.Array]:
     """The scales after a step, and μ/ρ."""
-    penalty, stride = _track(old.penalty, sizes), sizes.step
     usual = jnp.minimum(_MEMORY * old.stride + (1 - _MEMORY) * stride, (1 + _TRACKING) * old.stride)
     usual = jnp.where(old.stride > 0, usual, stride)
     usual = jnp.minimum(usual, jnp.max(solver.scale)) if solver.bounded else usual
