@@ -105,9 +105,8 @@ def _constrain(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory
     force, penalty = read("coordinates.force"), 0.3 * ratio(read("signal"), read("stride"))
     if solver.separable:
         return Memory(Forces(force, jnp.full_like(force, penalty)), ())
-    return Memory(
-        Forces(force, None), Scales(penalty, read("stride"), read("floor"), read("floor"))
-    )
+    stride, floor = read("stride"), read("floor")
+    return Memory(Forces(force, None), Scales(penalty, stride, stride, floor, floor))
 
 
 def _algorithm1(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:

@@ -10,7 +10,8 @@ it, as in an augmented Lagrangian. With x the point and g the gradient, a round 
 
 Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales. The penalty
 ρ follows the ratio of g + f to u, and μ/ρ the square of u, so μ falls to 0 with the steps. In a box
-each coordinate has its own ρ and μ. In any other set they share one of each.
+each coordinate has its own ρ and μ. In any other set they share one of each, and ρ is a ratio of
+running means: one that swung with the noise would move the point that the run converges to.
 """
 
 from typing import Any, NamedTuple
@@ -26,10 +27,12 @@ from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
-_TRACKING = 0.2  # The most by which ρ and the usual step grow in a round: an outlier moves neither.
-_SURPRISE = 3.0  # Ten times the gain: noise alone seldom gets there.
+_TRACKING = 0.2  # The most by which the usual step, or a box's ρ, grows in a round.
+_SURPRISE = (
+    10.0  # Noise alone seldom takes the ratio of signal to step this far from the usual one.
+)
 _ROUNDINGS = 4  # A step must change the force by so many of its epsilons, or it would be lost.
-_MEMORY = 0.9  # The usual step's: Adam's weight for its momentum, which the force must outlast.
+_MEMORY = 0.9  # The running means': Adam's weight for its momentum, which the force must outlast.
 _FAINT = 0.33  # A force under this share of a usual step's, or 0.1 of the signal, is not fed back.
 _PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
 _LEAST = 0.68  # This power of the dtype's least number is the least μ/ρ: 1e-26 in float32.
@@ -43,10 +46,14 @@ class Forces(NamedTuple):
 
 
 class Scales(NamedTuple):
-    """Outside a box: ρ, the usual step's mean entry, μ, and the least μ for next round."""
+    """Outside a box: ρ, the running mean of u's entries, μ, and the least μ for next round.
+
+    `usual` is that mean too, but an outlier does not move it.
+    """
 
     penalty: jax.Array
     stride: jax.Array
+    usual: jax.Array
     weight: jax.Array
     floor: jax.Array
 
@@ -67,7 +74,7 @@ class Follower(NamedTuple):
         zeros = jnp.zeros_like(solver.center)
         if solver.separable:
             return Memory(Forces(zeros, zeros), ())
-        return Memory(Forces(zeros, None), Scales(*[jnp.zeros_like(zeros, shape=())] * 4))
+        return Memory(Forces(zeros, None), Scales(*[jnp.zeros_like(zeros, shape=())] * 5))
 
     def feedback(self, memory: Memory) -> jax.Array:
         """The part of f that the optimizer is told of.
@@ -79,23 +86,21 @@ class Follower(NamedTuple):
         if not scales:
             return force
         faint = jnp.minimum(
-            _FAINT * scales.penalty * scales.stride, ratio(scales.weight, scales.stride)
+            _FAINT * scales.penalty * scales.usual, ratio(scales.weight, scales.usual)
         )
         return force - jnp.clip(force, -faint, faint)
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         solver, (forces, scales), step = round.solver, memory, round.gradient
         sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.params)))
-        if not solver.separable:
-            sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
-        penalty, anew = _track(forces.penalty if solver.separable else scales.penalty, sizes)
         if solver.separable:
+            forces = _track(forces, sizes)
+            penalty: Any = forces.penalty
             square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
-            forces = forces._replace(penalty=penalty)
         else:
-            (scales, square), anew = together((_rescale(solver, scales, penalty, sizes.step), anew))
+            sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
+            scales, square = together(_rescale(solver, scales, sizes))
             penalty = scales.penalty
-        forces = forces._replace(force=jnp.where(anew, 0, forces.force))
         # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
         wanted = step + ratio(forces.force, penalty)
         stiffness = _inverse_root(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST)
@@ -119,38 +124,50 @@ class Follower(NamedTuple):
         return -force, scales.weight if scales else jnp.zeros_like(force, shape=())
 
 
-def _track(penalty: Any, sizes: Sizes) -> tuple[jax.Array, jax.Array]:
-    """ρ, a little nearer to the one whose force would be the gain's share of this signal.
+def _wanted(sizes: Sizes) -> tuple[jax.Array, jax.Array]:
+    """The ρ·u that this signal calls for, and whether the step tells anything.
 
-    A step that rounding would lose tells nothing, as when a line search has converged. If the rate
-    has jumped, so that the force would change by far more than the gradient, ρ starts anew. The
-    second result says so. The force must then start anew too, or f/ρ would be a step of its own.
+    One that rounding would lose does not, as when a line search has converged.
     """
     eps, least = epsilon(sizes.step), float(jnp.finfo(sizes.step.dtype).tiny) ** (_LEAST / 2)
     # A signal that has cancelled is still as large as the force's rounding.
     wanted = _GAIN * sizes.signal + _ROUNDINGS * eps * sizes.force
-    found, most = penalty * sizes.step, sizes.signal + sizes.force
-    seen = (sizes.step > eps * sizes.point + least) & (wanted > 0)
-    anew = ((penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (sizes.signal > 0)
+    return wanted, sizes.step > eps * sizes.point + least
+
+
+def _track(old: Any, sizes: Sizes) -> Forces:
+    """In a box, each ρ a little nearer to the one that is wanted. That takes no further state.
+
+    If the force would change by far more than the gradient, as when the rate has jumped, ρ starts
+    anew. So does the force, or f/ρ would be a step of its own.
+    """
+    (wanted, seen), found = _wanted(sizes), old.penalty * sizes.step
+    seen, most = seen & (wanted > 0), _GAIN * (sizes.signal + sizes.force)
+    anew = ((old.penalty == 0) | (found > _SURPRISE * most)) & (sizes.step > 0) & (most > 0)
     top = jnp.where(seen, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, 1)
     bottom = jnp.where(anew, sizes.step, jnp.where(seen, wanted + found, 1))
-    return jnp.where(anew, 1, penalty) * ratio(jnp.where(anew, _GAIN * most, top), bottom), anew
+    penalty = jnp.where(anew, 1, old.penalty) * ratio(jnp.where(anew, most, top), bottom)
+    return Forces(jnp.where(anew, 0, old.force), penalty)
 
 
-def _rescale(
-    solver: Solver, old: Scales, penalty: jax.Array, stride: jax.Array
-) -> tuple[Scales, jax.Array]:
+def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Array]:
     """The scales after a step, and μ/ρ."""
-    usual = jnp.minimum(_MEMORY * old.stride + (1 - _MEMORY) * stride, (1 + _TRACKING) * old.stride)
-    usual = jnp.where(old.stride > 0, usual, stride)
+    (wanted, seen), step, known = _wanted(sizes), sizes.step, old.penalty > 0
+    stride = jnp.where(known, _MEMORY * old.stride + (1 - _MEMORY) * step, step)
+    # An outlier that the optimizer clips says nothing of its usual ratio.
+    own = jnp.minimum(ratio(wanted, stride), _SURPRISE * old.penalty * (1 + ratio(step, stride)))
+    penalty = ratio(_MEMORY * old.stride, stride) * old.penalty + (1 - _MEMORY) * own
+    penalty = jnp.where(known, jnp.where(seen, penalty, old.penalty), ratio(wanted, step))
+
+    usual = jnp.minimum(_MEMORY * old.usual + (1 - _MEMORY) * step, (1 + _TRACKING) * old.usual)
+    usual = jnp.where(old.usual > 0, usual, step)
     usual = jnp.minimum(usual, jnp.max(solver.scale)) if solver.bounded else usual
-    square = usual * jnp.maximum(
-        solver.softness * usual, min(solver.softness, _PROJECTION) * stride
-    )
+    square = usual * jnp.maximum(solver.softness * usual, min(solver.softness, _PROJECTION) * step)
     # Where there are few facets, each stops many entries.
     square *= solver.size / jnp.clip(solver.nu, 1, solver.size)
     square = jnp.maximum(square, ratio(old.floor, penalty))
-    return select(stride > 0, Scales(penalty, usual, penalty * square, old.floor), old), square
+    new = Scales(penalty, stride, usual, penalty * square, old.floor)
+    return select(step > 0, new, old), square
 
 
 @jax.custom_jvp

@@ -43,7 +43,7 @@ class Sums(NamedTuple):
         across: What q lacks of the gradients: their parts across the equalities. A box has none.
         pulled: D's part of q. Where the barrier does most of the work it fades, which brings q near
             to G for the certificate. A solver that knows its `reach` needs none.
-        path: The recent moves. Move s weighs s/t, as it does in the point at the best step size.
+        path: The recent moves, which fade about as their effect on the point does.
         total: The certificate's G = Σg.
     """
 
@@ -147,7 +147,7 @@ class Leader(NamedTuple):
         new = new._replace(floor=old.floor / headroom(outcome))
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
         regret, bound = certificate.certify(learner.regret, found[4:], outcome, weight)
-        new, regret, bound, keep = together((new, regret, bound, (1 - plan.forgetting) * keep))
+        new, regret, bound, keep = together((new, regret, bound, keep))
         pulled = None if sums.pulled is None else sums.pulled + quadratic * move
         sums = sums._replace(linear=linear, pulled=pulled, path=keep * sums.path + move)
         told = report(outcome, bound)._replace(

@@ -17,6 +17,9 @@ from jbarons._solvers.solver import Solver
 
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
 _SWING = 0.1  # Of Kesten's rule. On a trend the hypergradient alone makes the steps unstable.
+# As `FADE`, for the path and for μ. A longer path favours long steps. μ must outlive the first
+# moves' large gains, and a faster fade costs refreshes.
+_PATH_FADE, _WEIGHT_FADE = 0.7, 4.0
 _LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
@@ -148,7 +151,7 @@ def adapt(
     # What the barrier holds back grows as μ falls, so this makes μ inverse to the learning rate.
     gain, rate = jnp.maximum(gain, 0), entry.rate
     gain += jnp.maximum(gain - travel, 0) * (rate**-2 - 1)
-    weight = fade(FADE, old.span, pace) * old.weight + gain / _facets(solver)
+    weight = fade(_WEIGHT_FADE, old.span, pace) * old.weight + gain / _facets(solver)
 
     # Moves that are slight beside μ are within the solver's tolerance, and say nothing of r. Moves
     # that were far longer than today's fade sooner, or they would hide these for ages.
@@ -164,7 +167,7 @@ def adapt(
     least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
     distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
     new = Scales(weight, old.floor, travel, noise, distance, length, old.span)
-    return new, fade(1, old.span, pace) * fade(stale / 2, t, pace)
+    return new, fade(_PATH_FADE, old.span, pace) * fade(_PATH_FADE * stale, t, pace)
 
 
 def squares_fade(solver: Solver) -> float:

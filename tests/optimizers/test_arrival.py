@@ -107,6 +107,20 @@ def test_a_noisy_leaf_or_row_does_not_drown_a_quiet_one(sets):
     np.testing.assert_allclose(quiet, best, atol=2e-6)
 
 
+def test_rows_that_seldom_have_a_gradient_end_at_their_optima():
+    curvature, z = np.logspace(-1, 1, DIM), cp.Variable(DIM)
+
+    def gradient(x, t):
+        return (jax.random.uniform(jax.random.key(t), (9, 1)) < 0.05) * curvature * (x - TARGETS)
+
+    adam = optax.adam(optax.cosine_decay_schedule(0.03, 10_000))
+    opt = jbarons.constrain(adam, jbarons.per_row(jbarons.ball(DIM)))
+    ends = wide(play(opt, jnp.zeros((9, DIM)), gradient, 10_000)[0][-1])
+    for end, target in zip(ends, TARGETS, strict=True):
+        best = cp.Problem(cp.Minimize(curvature @ (z - target) ** 2), [cp.norm(z) <= 1]).solve()
+        assert curvature @ (end - target) ** 2 - best < 5e-3 * (curvature @ target**2 - best)
+
+
 def test_a_lone_long_gradient_does_not_throw_the_point_off_its_vertex():
     def run(factor):
         opt = jbarons.constrain(optax.sgd(0.05), jbarons.simplex(3))

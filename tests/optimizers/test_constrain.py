@@ -83,6 +83,18 @@ def test_far_from_the_facets_it_takes_the_optimizers_own_path(domain):
     assert np.all(np.linalg.norm(held - own, axis=1) < 0.01 * np.linalg.norm(own - 1, axis=1))
 
 
+@pytest.mark.parametrize("domain", [jbarons.box(-10, 10), jbarons.per_row(jbarons.ball(4, 10.0))])
+def test_it_does_so_where_most_gradients_are_zero_or_faint_as_in_an_embedding(domain):
+    base, rng = optax.adam(0.01), np.random.default_rng(0)
+    sizes = rng.choice([0, 1e-9, 1], (300, 5, 1), p=[0.6, 0.2, 0.2])
+    gradients = jnp.asarray(sizes * rng.normal(size=(300, 5, 4)))
+    own, held = (
+        play(opt, jnp.ones((5, 4)), lambda _, t: gradients[t], 300)[0]
+        for opt in (base, jbarons.constrain(base, domain))
+    )
+    np.testing.assert_allclose(held, own, atol=1e-3)
+
+
 def test_weight_decay_acts_without_a_gradient_and_convergence_to_zero_stays_finite():
     for base, slope in [(optax.adamw(0.1, weight_decay=1.0), 0), (optax.sgd(0.5), 1)]:
         opt = jbarons.constrain(base, jbarons.box(-1, 3))

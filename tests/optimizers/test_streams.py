@@ -118,7 +118,9 @@ def test_a_trend_does_not_take_the_steps_to_instability():
     features = jnp.stack([np.ones(2000), np.cos(angles), np.sin(angles)], axis=1)
     targets = features @ np.array([0, 2, -1]) + 0.02 * np.arange(2000) + noise
     opt = jbarons.barons(jbarons.box(-100, 100))
-    points = play(opt, jnp.zeros(3), lambda x, t: (features[t] @ x - targets[t]) * features[t], 2000)
+    points = play(
+        opt, jnp.zeros(3), lambda x, t: (features[t] @ x - targets[t]) * features[t], 2000
+    )
     errors = np.sum(points[0][499:-1] * features[500:], axis=1) - targets[500:]
     assert np.mean(errors**2) < 3 * np.var(noise)
 
