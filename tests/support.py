@@ -1,5 +1,7 @@
 """Loops and problems that many tests share."""
 
+import functools
+import inspect
 import os
 
 import jax
@@ -38,6 +40,27 @@ def optimised(fn):
     if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
         options["xla_cpu_use_fusion_emitters"] = True
     return jax.jit(fn, compiler_options=options)
+
+
+def seeded(count, **choices):
+    """Runs a test on so many draws of a `seed` and of the choices, the same ones every time."""
+
+    def decorate(test):
+        @functools.wraps(test)
+        def run(**given):
+            rng = np.random.default_rng(list(repr(given).encode()))
+            for _ in range(count):
+                case = {name: own[rng.integers(len(own))] for name, own in choices.items()}
+                case["seed"] = int(rng.integers(2**31))
+                print(case)  # Shown if it fails.
+                test(**given, **case)
+
+        names = inspect.signature(test).parameters
+        kept = [own for name, own in names.items() if name not in {*choices, "seed"}]
+        run.__signature__ = inspect.Signature(kept)
+        return run
+
+    return decorate
 
 
 def repeat(gradient, rounds, dtype=float):

@@ -8,8 +8,8 @@ With x the point, g the gradient and γ the forgetting, a round is
 Let e be the surprise: g less the mean gradient that q holds, which is 0 far from the facets.
 
 - D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
-- The distance r follows its hypergradient: it grows while −e points along the recent path, and
-  shrinks while it points back. As in DoG, it is also at least about that path's length. As in
+- The distance r follows its hypergradient: it grows while the moves go on along the recent path,
+  and shrinks while they turn back. As in DoG, it is also at least about that path's length. As in
   Kesten's rule, it shrinks while successive gradients swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
@@ -32,6 +32,10 @@ from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, repor
 from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
+
+# The share of e that the hypergradient takes beside D's own force. In full, noise that the barrier
+# holds back would shrink r. With none, a facet could hide steps that are far too long.
+_FELT = 0.1
 
 
 class Sums(NamedTuple):
@@ -137,7 +141,7 @@ class Leader(NamedTuple):
             [
                 lost - surprise * move,
                 lost + quadratic * move * move,
-                -surprise * sums.path,
+                (quadratic * move - _FELT * surprise) * sums.path,
                 jnp.abs(sums.path + move),
                 *terms,
             ]

@@ -8,15 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import Phase, given, settings
-from hypothesis import strategies as st
 
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
 from jbarons._sets.linear import linear_part
 from tests import support
-from tests.support import drifting, repeat, total_loss, unit_rows, wide
+from tests.support import drifting, repeat, seeded, total_loss, unit_rows, wide
 
 ROUNDS = 2000
 follow = support.optimised(support.follow)
@@ -167,13 +165,12 @@ def test_noisy_gradients_take_about_one_step_a_round(name):
 
 
 @every_domain
-@settings(max_examples=6, derandomize=True, deadline=None, database=None, phases=[Phase.generate])
-@given(
-    seed=st.integers(0, 2**31),
-    period=st.sampled_from([1, 7, 500]),
-    exponents=st.sampled_from([0, 3, 25]),
-    offset=st.sampled_from([0.0, 0.3, 100.0]),
-    rate=st.sampled_from([1e-3, 1.0, 1e3, 1e30]),
+@seeded(
+    6,
+    period=[1, 7, 500],
+    exponents=[0, 3, 25],
+    offset=[0.0, 0.3, 100.0],
+    rate=[1e-3, 1.0, 1e3, 1e30],
 )
 def test_hostile_gradients_never_leave(name, seed, period, exponents, offset, rate):
     domain, rng = domain_of(name), np.random.default_rng(seed)
@@ -222,3 +219,8 @@ def test_derivatives_match_autodiff(name):
     expected = null @ np.linalg.solve(null.T @ hessian @ null, null.T @ covector)
     np.testing.assert_allclose(solved, expected, rtol=1e-6, atol=1e-9)
     np.testing.assert_allclose(null.T @ at_center, 0, atol=1e-7)
+
+
+def test_the_regret_bound_outlasts_the_rounding_of_a_start_far_outside():
+    case = {"seed": 2**31 - 1, "period": 7, "exponents": 3, "offset": 100.0, "rate": 1.0}
+    test_hostile_gradients_never_leave.__wrapped__("diagonal_ellipsoid", **case)

@@ -5,15 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import jbarons
 from benchmarks import regret as benchmark
 from benchmarks import streams
 from benchmarks.peers import Constraints, daqp_ogd
-from tests.support import drifting, follow, play, total_loss, unit_rows, wide
+from tests.support import drifting, follow, play, seeded, total_loss, unit_rows, wide
 
 A, SIDE = unit_rows(100, 20), np.ones(100)
 DOMAIN = jbarons.polytope(A, SIDE)
@@ -80,12 +78,7 @@ def test_fresh_draws_cost_about_tuned_projected_descents_regret(family):
     assert min(ratios) > 0 and np.median(ratios) < 1.5
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
-@given(
-    seed=st.integers(0, 2**31),
-    drift=st.sampled_from([0, 0.05, 0.5, 10]),
-    offset=st.sampled_from([0, 0.3, 0.9]),
-)
+@seeded(25, drift=[0, 0.05, 0.5, 10], offset=[0, 0.3, 0.9])
 def test_the_certificate_is_near_the_regret_on_linear_losses(seed, drift, offset):
     gradients = drifting(5000, 20, seed, drift)
     start = (
@@ -112,8 +105,7 @@ def absolute_losses(targets, rate):
     return play(opt, jnp.zeros(3), lambda x, t: jnp.sign(x - targets[t]), len(targets))
 
 
-@settings(max_examples=25, derandomize=True, deadline=None, database=None)
-@given(seed=st.integers(0, 2**31), rate=st.floats(0.01, 100), spread=st.sampled_from([0, 0.1, 3]))
+@seeded(25, rate=np.geomspace(0.01, 100, 9), spread=[0, 0.1, 3])
 def test_the_certificate_bounds_the_regret_on_curved_losses(seed, rate, spread):
     rng = np.random.default_rng(seed)
     targets = rng.normal(size=3) + spread * rng.normal(size=(500, 3))
