@@ -172,7 +172,7 @@ def main(argv: list[str] | None = None) -> None:
     if args.only in (None, "nearest"):
         nearest(*(((8,), 20) if args.smoke else ((100, 500), 300)))
     if args.only in (None, "times"):
-        times(*(((8,), 10) if args.smoke else ((64, 128, 256, 512), 20)))
+        times(*(((8,), 10) if args.smoke else ((64, 128, 256, 512), 100)))
 
 
 if __name__ == "__main__":
