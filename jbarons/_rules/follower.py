@@ -32,6 +32,7 @@ _SURPRISE = (
     10.0  # Noise alone seldom takes the ratio of signal to step this far from the usual one.
 )
 _ROUNDINGS = 4  # A step must change the force by so many of its epsilons, or it would be lost.
+_LEAST_STEP = 64  # In the point's epsilons. Below it, a growing ρ would turn rounding into force.
 _MEMORY = 0.9  # The running means': Adam's weight for its momentum, which the force must outlast.
 _FAINT = 0.33  # A force under this share of a usual step's, or 0.1 of the signal, is not fed back.
 _PROJECTION = 0.1  # A softness as good as a projection's, which any step may have, however long.
@@ -127,12 +128,12 @@ class Follower(NamedTuple):
 def _wanted(sizes: Sizes) -> tuple[jax.Array, jax.Array]:
     """The ρ·u that this signal calls for, and whether the step tells anything.
 
-    One that rounding would lose does not, as when a line search has converged.
+    One near the point's rounding does not, as when a line search has converged.
     """
     eps, least = epsilon(sizes.step), float(jnp.finfo(sizes.step.dtype).tiny) ** (_LEAST / 2)
     # A signal that has cancelled is still as large as the force's rounding.
     wanted = _GAIN * sizes.signal + _ROUNDINGS * eps * sizes.force
-    return wanted, sizes.step > eps * sizes.point + least
+    return wanted, sizes.step > _LEAST_STEP * eps * sizes.point + least
 
 
 def _track(old: Any, sizes: Sizes) -> Forces:

@@ -8,8 +8,8 @@ With x the point, g the gradient and γ the forgetting, a round is
 Let e be the surprise: g less the mean gradient that q holds, which is 0 far from the facets.
 
 - D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
-- The distance r follows its hypergradient: it grows while the moves go on along the recent path,
-  and shrinks while they turn back. As in DoG, it is also at least about that path's length. As in
+- The distance r follows its hypergradient: it grows while −e points along the recent path, and
+  shrinks while it points back. As in DoG, it is also at least about that path's length. As in
   Kesten's rule, it shrinks while successive gradients swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
@@ -33,8 +33,8 @@ from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 
-# The share of e that the hypergradient takes beside D's own force. In full, noise that the barrier
-# holds back would shrink r. With none, a facet could hide steps that are far too long.
+# The hypergradient takes e as far as D held it back, and this share of it besides. In full, noise
+# that the barrier holds back would shrink r. With none, a facet could hide steps that are too long.
 _FELT = 0.1
 
 
@@ -136,12 +136,13 @@ class Leader(NamedTuple):
         near, weight = plan.multiple * linear, plan.multiple * old.floor
         # Moves below the point's rounding are lost, so none counts as shorter than that.
         lost = entry.pace * quadratic * (epsilon(move) * round.x) ** 2
+        damping = jnp.abs(quadratic * move)
         terms = certificate.terms(round, outcome, before, sums.total, near, plan.root_t)
         found = reduce_all(
             [
                 lost - surprise * move,
                 lost + quadratic * move * move,
-                (quadratic * move - _FELT * surprise) * sums.path,
+                -(jnp.clip(surprise, -damping, damping) + _FELT * surprise) * sums.path,
                 jnp.abs(sums.path + move),
                 *terms,
             ]
