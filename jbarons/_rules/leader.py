@@ -152,7 +152,7 @@ class Leader(NamedTuple):
         new = new._replace(floor=old.floor / headroom(outcome))
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
         regret, bound = certificate.certify(learner.regret, found[4:], outcome, weight)
-        new, regret, bound, keep = together((new, regret, bound, keep))
+        new, regret, bound, keep = together((new, regret, bound, (1 - plan.forgetting) * keep))
         pulled = None if sums.pulled is None else sums.pulled + quadratic * move
         sums = sums._replace(linear=linear, pulled=pulled, path=keep * sums.path + move)
         told = report(outcome, bound)._replace(

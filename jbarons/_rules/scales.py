@@ -38,6 +38,7 @@ class Scales(NamedTuple):
         travel: The sum of the moves' squared lengths in D's norm: the hypergradient's scale.
         noise: The sum of the hypergradients' squares, over the square of `travel`.
         distance: r, at a learning rate of 1.
+        longest: The largest r so far.
         path: The path's mean absolute entry.
         span: The rounds that are remembered.
     """
@@ -47,6 +48,7 @@ class Scales(NamedTuple):
     travel: jax.Array
     noise: jax.Array
     distance: jax.Array
+    longest: jax.Array
     path: jax.Array
     span: jax.Array
 
@@ -121,12 +123,18 @@ def plan(
     # The barrier's share in holding back the moves. Its cube is near 0 where curvature matters.
     gains = old.weight * _facets(solver)
     share = ratio(jnp.maximum(gains - old.travel, 0), gains)
-    new = Scales(keep * old.weight, weight, keep * old.travel, old.noise, distance, old.path, span)
+    new = old._replace(
+        weight=keep * old.weight,
+        floor=weight,
+        travel=keep * old.travel,
+        distance=distance,
+        span=span,
+    )
     return select(entry.pace > 0, new, old), Plan(
         forgetting=gamma,
         keep=keep,
         keep_squares=keep * entry.rescale * fade(squares_fade(solver), span, entry.pace),
-        release=keep * share**3 * (1 - fade(FADE, span, entry.pace)),
+        release=keep * share**3 * (1 - fade(2 * _WEIGHT_FADE, span, entry.pace)),
         foreseen=ratio(entry.rescale, old.span),
         newest=ratio(entry.pace, span),
         per_weight=ratio(one, weight),
@@ -162,11 +170,14 @@ def adapt(
     slope = jnp.clip(ratio(slope, travel), -(TINY**-0.5), TINY**-0.5)
     noise = ratio(before, travel) ** 2 * old.noise + slope**2
     change = _GAIN * slope * jax.lax.rsqrt(1 + _DAMPING * noise)
-    change -= _SWING * jnp.minimum(correlation, 0) ** 2
+    # Swings may be the stream's own, which no shorter step would calm. So they at most halve r.
+    longest = jnp.maximum(old.longest, old.distance)
+    room = jnp.maximum(2 * ratio(old.distance, longest) - 1, 0)
+    change -= _SWING * room * jnp.minimum(correlation, 0) ** 2
     length /= solver.size
     least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
     distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
-    new = Scales(weight, old.floor, travel, noise, distance, length, old.span)
+    new = Scales(weight, old.floor, travel, noise, distance, longest, length, old.span)
     return new, fade(_PATH_FADE, old.span, pace) * fade(_PATH_FADE * stale, t, pace)
 
 
