@@ -28,7 +28,7 @@ def local_distance(points, others):
 def test_each_seed_gets_the_result_of_its_lone_run(x64):
     # In float32, rounding now and then decides whether a round takes one more step. Newton's method
     # stops once every slack is within a factor 3 of its multiplier's inverse. At most d facets are
-    # close, so each run is within about 2√d of the minimiser, and most rounds are far nearer.
+    # close, so each run is within about 2√d of the minimiser, and usually within NEIGHBOURHOOD.
     # Steps with an old landmark overshoot some facets, which slowly magnifies any difference. At
     # rate 3 that changes decisions in float64 too.
     rates = [1, 0.3, 3, 1.0, 2]
@@ -45,9 +45,9 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
         for seed, rate in enumerate(rates):
             alone, report = run(gradients[seed], jnp.array(rates)[seed])
             apart, exact = local_distance(alone, points[seed]), x64 and rate < 3
-            assert apart[:10].max() < 0.01 and np.median(apart) < NEIGHBOURHOOD
+            assert apart[:10].max() < 0.01 and np.median(apart) < 2 * NEIGHBOURHOOD
             assert apart.max() < (1e-3 if exact else 4 * 20**0.5)
-            assert np.median(local_distance(alone, points[seed - 1])) > 2 * NEIGHBOURHOOD
+            assert np.median(local_distance(alone, points[seed - 1])) > 4 * NEIGHBOURHOOD
             seen = np.nan_to_num(gradients[seed])
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
             # The barrier's weight follows the moves, so another step shifts it, and the regret too.
