@@ -86,7 +86,7 @@ def test_the_certificate_is_near_the_regret_on_linear_losses(seed, drift, offset
     )
     points, state = follow(DOMAIN, start, gradients)
     regret = total_loss(start, points, gradients) - best_loss(A, gradients)
-    # Where noise hides the drift the point stays far from the facets, and the barrier proves little.
+    # Where noise hides the drift, the point is far from the facets and the barrier proves little.
     assert regret <= jbarons.diagnostics(state).regret_bound <= (4 if drift > 0.1 else 15) * regret
 
 

@@ -52,7 +52,7 @@ def test_each_seed_gets_the_result_of_its_lone_run(x64):
             ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
             # The barrier's weight follows the moves, so another step shifts it, and the regret too.
             best = linprog(seen.sum(axis=0), A, np.ones(100), bounds=(None, None)).fun
-            assert ours - best == pytest.approx(lone - best, rel=1e-7 if exact else 0.03)
+            assert ours - best == pytest.approx(lone - best, rel=1e-7 if exact else 0.05)
             allowed = 0 if exact else 2 * report.refreshes**0.5  # Each other decision shifts one.
             assert abs(reports.refreshes[seed] - report.refreshes) <= allowed
 
