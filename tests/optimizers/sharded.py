@@ -18,7 +18,8 @@ SETS = {
 }
 START = {"box": jnp.zeros((4, 6)), "rows": jnp.zeros((2, 4)), "polytope": jnp.zeros(4)}
 SPECS = {"box": P(None, "x"), "rows": P("x", None), "polytope": P("x")}
-SEEDS = jnp.arange(1.0, 5.0)
+# Targets well outside. Nearer ones let rounding decide a Newton step, and the runs part.
+SEEDS = jnp.arange(2.0, 6.0)
 
 
 def final(opt, start, seed=1.0):
