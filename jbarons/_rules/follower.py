@@ -28,9 +28,7 @@ from jbarons._solvers.solver import Outcome, Solver
 
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
 _TRACKING = 0.2  # The most by which the usual step, or a box's ρ, grows in a round.
-_SURPRISE = (
-    10.0  # Noise alone seldom takes the ratio of signal to step this far from the usual one.
-)
+_SURPRISE = 10.0  # Noise alone seldom moves the ratio of signal to step by this factor.
 _ROUNDINGS = 4  # A step must change the force by so many of its epsilons, or it would be lost.
 _LEAST_STEP = 64  # In the point's epsilons. Below it, a growing ρ would turn rounding into force.
 _MEMORY = 0.9  # The running means': Adam's weight for its momentum, which the force must outlast.
