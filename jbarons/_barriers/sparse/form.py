@@ -16,7 +16,9 @@ from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, epsilon, pytree, static
 from jbarons._numerics.reductions import largest
 
-_PASSES = 6  # Of iterative refinement. A factor that is of any use gains a digit in each.
+# Of iterative refinement. One or two usually do. But across a thin slab between large variables the
+# factor's shift outweighs the pivot, and a pass gains little.
+_PASSES = 30
 _ACCURACY = 1e-3  # Of an inequality's change, as a share of its slack.
 _IMPLIED_ROUNDINGS = 4  # What `Barrier.drift` counts as none.
 _MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.
