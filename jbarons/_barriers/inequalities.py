@@ -15,7 +15,6 @@ from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_cro
 from jbarons._numerics.arrays import Data, epsilon, power
 
 _LEAST, _MOST = 0.1, 3.0  # The range of z·s at a centred point.
-_MAX_LAG = 3.0  # How far below 0 it may be on a large set: the slack is then a quarter of its aim.
 _CLEARANCE = 1.5  # No step aims at a slack under this many rounding errors.
 
 
@@ -108,13 +107,12 @@ class Inequalities(Term):
         # if they are positive, their products with the slacks add up to a duality gap.
         dual = self.multipliers(own, step.length, change) / step.length
         product = jnp.where(on, dual * slack / aim, 1)
-        above = (product - 1) / (_MOST - 1)
         reading = Reading(
             gap=jnp.where(on, jnp.maximum(dual, 0) * slack, 0),
             bend=jnp.where(on, aim * (change / old) * (change / slack), 0),
             model=(own.mark[0] * change) ** 2,
-            deviation=jnp.maximum((1 - product) / (1 - _LEAST), above),
-            lag=jnp.where(on, jnp.maximum(-dual * old / (_MAX_LAG * aim), above), 0),
+            deviation=jnp.maximum((1 - product) / (1 - _LEAST), (product - 1) / (_MOST - 1)),
+            lag=jnp.zeros_like(step.share),
             rounding=jnp.where(slack > 0, own.margin / slack, jnp.inf),
             excess=jnp.abs(less(values, slack)),
             residue=self.combine(step.end, jnp.minimum(dual, 0)),

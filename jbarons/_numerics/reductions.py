@@ -18,7 +18,7 @@ T = TypeVar("T")
 
 SAFE_RUN = 128  # So many terms, added one by one, stay within what an equality may be missed by.
 _SHORT = 2**15  # Longer vectors are better reduced in blocks, which is also more accurate.
-# A long vector is first folded this many times over, if one of these divides its length. That
+# On a CPU a long vector is first folded this many times over, if one divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
 _FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
 _MAX_FOLDED = 4  # XLA does not vectorise a longer pass, which then takes four times as long.
@@ -96,12 +96,9 @@ def _reduce(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array
         return [array[0] for array in arrays]
     if size <= _SHORT:
         return _variadic(summed, arrays)
-    if len(arrays) > _MAX_FOLDED:
-        half = len(arrays) // 2
-        return _reduce(summed[:half], arrays[:half]) + _reduce(summed[half:], arrays[half:])
-    if fold := next((fold for fold in _FOLDS if size % fold == 0), None):
-        arrays = _variadic(summed, [a.reshape(fold, -1) for a in arrays])
-    return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
+    # An accelerator joins plain reductions by itself, and would copy a vector to fold it.
+    folded, plain = (functools.partial(way, summed) for way in (_folded, _plain))
+    return jax.lax.platform_dependent(arrays, cpu=folded, default=plain)
 
 
 @_reduce.defjvp
@@ -109,6 +106,19 @@ def _reduce_jvp(summed: tuple[bool, ...], primals: tuple, tangents: tuple) -> tu
     parts = zip(primals[0], tangents[0], summed, strict=True)
     slopes = [t.sum() if add else t[jnp.argmax(a)] for a, t, add in parts]
     return _reduce(summed, *primals), slopes
+
+
+def _plain(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array]:
+    return [a.sum() if add else a.max() for a, add in zip(arrays, summed, strict=True)]
+
+
+def _folded(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array]:
+    if len(arrays) > _MAX_FOLDED:
+        half = len(arrays) // 2
+        return _folded(summed[:half], arrays[:half]) + _folded(summed[half:], arrays[half:])
+    if fold := next((fold for fold in _FOLDS if arrays[0].size % fold == 0), None):
+        arrays = _variadic(summed, [a.reshape(fold, -1) for a in arrays])
+    return _plain(summed, arrays)
 
 
 def _variadic(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Array]:

@@ -45,7 +45,8 @@ class Schedule:
     """The index lists of a factorisation. Rows are numbered in the order of elimination.
 
     The workspace holds the constants, B's entries, the pivots of the `low` rows that are not in
-    the top, `fill` further entries, and the lower triangle of the top in a square.
+    the top, `fill` further entries, and the lower triangle of the top in a square, by columns as
+    LAPACK takes it.
 
     Attributes:
         updates: Shape (chunks, 4, length). With (t, a, b, p) a column of a chunk,
@@ -86,10 +87,9 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
     inputs, wide = (schedule, entries, diagonal), entries.dtype == jnp.float64
 
     def workspace(head: jax.Array, pivots: jax.Array) -> jax.Array:
-        corners = jnp.where(jnp.eye(top, dtype=bool), pivots[None, low:], 0).ravel()
-        parts = head, pivots[:low], jnp.zeros_like(head, shape=schedule.fill), corners
-        # Fused with what makes its parts, the concatenation takes fifty times as long on a CPU.
-        return vary_like(jnp.concatenate(jax.lax.optimization_barrier(parts)), inputs)
+        places = jnp.append(first + jnp.arange(low), corner + (top + 1) * jnp.arange(top))
+        blank = jnp.pad(head, (0, corner + top**2 - first))
+        return vary_like(scatter(vary_like(blank, pivots), places, pivots), inputs)
 
     def plainly(_: jax.Array) -> extended.Pair:
         work = jax.lax.scan(_update_plainly, workspace(known, diagonal**2), schedule.updates)[0]
@@ -109,7 +109,7 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
         multipliers = tuple(
             -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
         )
-        high, rest = (part[corner:].reshape(top, top) for part in work)
+        high, rest = (part[corner:].reshape(top, top).T for part in work)
         dense = _invert_top(high, rest, boost, ~plain)
         least = jnp.where(plain, _PLAIN_PIVOT, boost * shift / 2)
         longest = jnp.where(plain, _PLAIN_PIVOT**-0.5, jnp.inf)

@@ -13,7 +13,7 @@ from jbarons._barriers.sparse import cholesky
 from jbarons._barriers.sparse.projection import Pattern, Projector
 from jbarons._barriers.sparse.rows import Constraints, gather
 from jbarons._compat import while_loop
-from jbarons._numerics.arrays import Data, epsilon, pytree, static
+from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
 from jbarons._numerics.reductions import largest
 
 # Of iterative refinement. One or two usually do. But across a thin slab between large variables the
@@ -112,20 +112,22 @@ class Sparse(Form):
             allowed += self._scaled(projector, eps * misses[1])
 
         def refine(carry: tuple) -> tuple:
-            whitened, left, _, passes = carry
-            whitened -= pattern.solve(projector, left)[0]
+            whitened, left, before, _, passes = carry
+            move = pattern.solve(projector, left)[0]
+            whitened, size = whitened - move, dot(move, move)
             left = pattern.image(projector, whitened) - wanted
             noise = jnp.where(projector.slacks > 0, 4 * eps * largest(jnp.abs(whitened)), 0)
             over = [jnp.abs(left) - allowed - noise]
             if self.redundant:  # An implied row is not solved for, and collects the others' errors.
                 missed = misses[0] + self.equalities.times(self.unwhiten(factor, whitened))
                 over.append(jnp.abs(missed) - _IMPLIED_ROUNDINGS * eps * misses[1])
-            return whitened, left, largest(*over) > 0, passes + 1
+            # Once the moves stop shrinking, what is left is rounding.
+            return whitened, left, size, (largest(*over) > 0) & (size < before), passes + 1
 
         whitened = jnp.pad(-projector.widths * covector, (0, projector.slacks.size))
         left = pattern.image(projector, whitened) - wanted
-        start = whitened, left, jnp.ones((), bool), jnp.zeros((), jnp.int32)
-        whitened = while_loop(lambda c: c[2] & (c[3] < _PASSES), refine, start, (self, factor))[0]
+        start = whitened, left, jnp.array(jnp.inf, left.dtype), jnp.ones((), bool), jnp.zeros((), jnp.int32)
+        whitened = while_loop(lambda c: c[3] & (c[4] < _PASSES), refine, start, (self, factor))[0]
         return self.unwhiten(factor, whitened), whitened
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:

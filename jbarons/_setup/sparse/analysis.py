@@ -58,7 +58,7 @@ def _schedule(order: Elimination, slots: sparse.csc_array, first: int) -> Schedu
     lookup = sparse.csc_array(factor_slots + diagonal)
 
     def slot(rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        found = first + low + fill + (rows - low) * top + (columns - low)
+        found = first + low + fill + (columns - low) * top + (rows - low)
         outside = columns < low
         found[outside] = _entries(lookup, rows[outside], columns[outside])
         return found

@@ -101,11 +101,12 @@ def _plain(schedule: Schedule, entries: np.ndarray, diagonal: np.ndarray) -> Hos
     own = work[CONSTANTS + entries.size :][: schedule.low]
     if not np.all(own > _TRUSTED):
         return None
-    upper, failed = lapack.dpotrf(work[-(size**2) :].reshape(size, size).T, overwrite_a=True)
-    if failed or not np.all(np.diag(upper) ** 2 > _TRUSTED):
+    square = work[-(size**2) :].reshape(size, size).T
+    lower, failed = lapack.dpotrf(square, lower=True, overwrite_a=True)
+    if failed or not np.all(np.diag(lower) ** 2 > _TRUSTED):
         return None
-    top = _Top(np.arange(size), upper.T, np.arange(0), np.zeros((0, size)))
-    return HostInverse(_stages(schedule, work), np.append(own**0.5, np.diag(upper)), top, False)
+    top = _Top(np.arange(size), lower, np.arange(0), np.zeros((0, size)))
+    return HostInverse(_stages(schedule, work), np.append(own**0.5, np.diag(lower)), top, False)
 
 
 def _extended(
@@ -124,7 +125,7 @@ def _extended(
     if not np.all(own > shift / 2):
         return None
     try:
-        top, roots = _delicate_top(work[-(size**2) :].reshape(size, size), shift)
+        top, roots = _delicate_top(work[-(size**2) :].reshape(size, size).T, shift)
     except np.linalg.LinAlgError:
         return None
     pivots = np.append(own**0.5, roots)

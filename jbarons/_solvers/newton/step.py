@@ -1,6 +1,7 @@
 """One primal-dual Newton step with the landmark's Hessian, and its derivative."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +14,9 @@ from jbarons._solvers.newton.derivative import constant
 from jbarons._solvers.newton.state import Search, Task, recall
 
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
-_ENOUGH = 0.25  # On a large set, the share of a step that ends a round. The next one catches up.
+# On a large set a round ends once the squared decrement that its step left undone is this share of
+# ν. A few facets cut nearly every step there, and the next round catches up.
+_LEFT_UNDONE = 0.15
 _CUT_STEPS = 16.0  # A step cut to half counts as so many: it leaves the landmark far behind.
 _MAX_OVERSHOOT = 1.5  # A step that is kept goes at most this many times the way to the minimum.
 _SECANT_RANGE = (0.25, 1.25)  # How far one step may rescale the length. Too long is dearer.
@@ -123,7 +126,8 @@ def _judge(
         precise = jnp.sqrt(square) <= (tolerance + noise) * length
     near = ((deviation <= 1) & precise) | ~moving
     if loose:
-        near |= (lag[0] <= 1) & (share >= _ENOUGH) & (precise | search.fresh)
+        enough = (1 - share) ** 2 * square <= _LEFT_UNDONE * barrier.nu
+        near |= (lag[0] <= 1) & enough & (precise | search.fresh)
     centered = inside & near & ~(outgrown & moving)
 
     best = jnp.where(bend > 0, square * reciprocal(bend), jnp.inf)
@@ -154,8 +158,13 @@ def _judge(
 
 def _totals(sums: list, maxima: list) -> list[jax.Array]:
     """The sum or the largest entry of each group of arrays. An empty group gives nothing."""
-    maxima = [[array.ravel() for array in group] for group in maxima if group]
-    found = iter(reduce_all([array.ravel() for group in sums for array in group], maxima))
+
+    def flat(join: Callable, array: jax.Array) -> jax.Array:
+        """The two sides of bounds are joined first, to share a kernel with the point's vectors."""
+        return (join(*array) if array.shape[:-1] == (2,) else array).ravel()
+
+    maxima = [[flat(jnp.maximum, array) for array in group] for group in maxima if group]
+    found = iter(reduce_all([flat(jnp.add, array) for group in sums for array in group], maxima))
     return [functools.reduce(jnp.add, [next(found) for _ in group]) for group in sums] + [*found]
 
 
