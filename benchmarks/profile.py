@@ -13,9 +13,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 import jbarons
 from benchmarks import report, sparse_sets
+from benchmarks.peers import Constraints
 from benchmarks.timing import drifting, time_learner, timed, unit_rows
 from jbarons._compat import enable_x64
 from jbarons._solvers.newton.state import Search, Task, refresh
@@ -68,6 +70,18 @@ def profile(name: str, domain: jbarons.Domain, gradients: np.ndarray) -> None:
     report.row([*cells, *(f"{s:.0%}" for s in (*shares, 1 - sum(shares))), whole.compile_seconds])
 
 
+def noisy(name: str, data: Any, smoke: bool) -> tuple[sparse_sets.Problem, np.ndarray]:
+    """A dense polytope of this dimension, or the real set of this name, and its gradients."""
+    if not name.isdigit():
+        cost = (problem := sparse_sets.load(data, name)).cost
+        return problem, cost / np.linalg.norm(cost) + unit_rows(300, cost.size)
+    rows, free = unit_rows(5 * int(name), int(name)), np.full(int(name), np.inf)
+    none = sparse.csr_array((0, len(free))), np.zeros(0)
+    gradients = drifting(60 if smoke else 3000, len(free))
+    constraints = Constraints(rows, np.ones(len(rows)), *none, -free, free)
+    return sparse_sets.Problem(constraints, gradients.mean(axis=0)), gradients
+
+
 def main(argv: list[str] | None = None) -> None:
     """Prints a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
@@ -79,16 +93,9 @@ def main(argv: list[str] | None = None) -> None:
     print(report.machine())
     report.header("Where a round's time goes", *COLUMNS)
     for name in (args.sets or usual).split(","):
-        if name.isdigit():
-            rows = unit_rows(5 * int(name), int(name))
-            domain = jbarons.polytope(rows, np.ones(len(rows)))
-            gradients = drifting(60 if args.smoke else 3000, int(name))
-        else:
-            problem = sparse_sets.load(args.data, name)
-            domain, cost = problem.build(), problem.cost
-            gradients = cost / np.linalg.norm(cost) + unit_rows(300, cost.size)
+        problem, gradients = noisy(name, args.data, args.smoke)
         with enable_x64(True):
-            profile(f"d = {name}" if name.isdigit() else name, domain, gradients)
+            profile(f"d = {name}" if name.isdigit() else name, problem.build(), gradients)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,18 @@
 import numpy as np
 import pytest
 
-from benchmarks import allocation, drift, matrices, portfolio, profile, race, regret, sparse, speed
+from benchmarks import (
+    allocation,
+    drift,
+    matrices,
+    portfolio,
+    profile,
+    race,
+    regret,
+    sparse,
+    speed,
+    versions,
+)
 from benchmarks.timing import tune
 
 
@@ -24,6 +35,12 @@ def test_speed(capsys, monkeypatch):
 def test_profile(capsys):
     profile.main(["--smoke"])
     assert "| d = 4 | 60 |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_versions(capsys):
+    versions.main(["--smoke", "--sets", "4"])
+    assert "| 4 | barons |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

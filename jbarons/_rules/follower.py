@@ -19,7 +19,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import epsilon, ratio, select
+from jbarons._numerics.arrays import epsilon, power, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
 from jbarons._rules.hyperparameters import Hyper
 from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
@@ -102,7 +102,7 @@ class Follower(NamedTuple):
             penalty = scales.penalty
         # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
         wanted = step + ratio(forces.force, penalty)
-        stiffness = _inverse_root(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST)
+        stiffness = power(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST, -0.5)
         potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
         moving = sizes.step > 0
         return Memory(forces, scales), Proposal(potential, moving), (penalty, moving)
@@ -167,12 +167,3 @@ def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Arr
     square = jnp.maximum(square, ratio(old.floor, penalty))
     new = Scales(penalty, stride, usual, penalty * square, old.floor)
     return select(step > 0, new, old), square
-
-
-@jax.custom_jvp
-def _inverse_root(square: jax.Array) -> jax.Array:
-    """With a derivative that does not overflow on its way."""
-    return jax.lax.rsqrt(square)
-
-
-_inverse_root.defjvps(lambda change, root, square: (change / square) * (-root / 2))

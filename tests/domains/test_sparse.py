@@ -14,7 +14,7 @@ from scipy.sparse import csgraph
 
 import jbarons
 from benchmarks.peers import Constraints
-from benchmarks.sparse_sets import Problem, grid, plan
+from benchmarks.sparse_sets import Problem, grid, load, plan
 from jbarons._barriers.sparse.form import Sparse
 from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
@@ -217,3 +217,13 @@ def test_the_stored_factor_restores_a_set_with_loose_bounds():
     moved = barrier.center + np.random.default_rng(0).normal(size=upper.size).astype(np.float32)
     restored = jax.jit(lambda barrier, x: barrier.restore(x))(barrier, moved)
     np.testing.assert_allclose(A_eq @ wide(restored), b_eq, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_float32_arrives_between_rows_that_nearly_cancel(data):
+    """In 80bau3b, some variables near 1e5 may differ from others by only 0.5."""
+    problem = load(data, "80bau3b")
+    domain = problem.build()
+    points = follow(domain, domain.center, repeat(problem.cost, 60))[0]
+    gaps = (wide([domain.center, points[-1]]) - problem.optimum()) @ problem.cost
+    assert domain.contains(points).all() and 0 < gaps[1] < 0.05 * gaps[0]

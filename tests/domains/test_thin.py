@@ -128,9 +128,7 @@ def test_a_starved_cell_can_still_grow(data):
     with enable_x64(True):
         points = follow(domain, domain.center, repeat(cost, 100))[0]
     assert domain.dim == 582 and domain.contains(points[-1])
-    # The set is so thin that some rounds end NOT_CENTERED, and fall back a little.
-    growth = -wide(points) @ cost
-    assert growth.max() == pytest.approx(0.0995437, rel=5e-3) and growth[-1] > 0.98 * 0.0995437
+    assert -wide(points[-1]) @ cost == pytest.approx(0.0995437, rel=5e-3)
 
 
 def test_set_up_says_where_it_cannot_tell_thin_from_flat(data, monkeypatch):

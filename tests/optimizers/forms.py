@@ -54,6 +54,12 @@ FORMS = {
     "lee_sidford": alone(lambda: jbarons.polytope(ROWS, np.ones(8), barrier="lee_sidford")),
     "tree": tree,
 }
+MATRICES = {  # Format 2 has none.
+    "spectral_ball": alone(lambda: jbarons.spectral_ball((3, 2), 0.8)),
+    "definite": alone(lambda: jbarons.positive_definite(3, 0.1, 1.0)),
+    "correlation": alone(lambda: jbarons.correlation_matrices(3)),
+    "monotone": alone(lambda: jbarons.monotone((2, 3), -0.5, 0.5)),
+}
 OPTIMIZERS = {
     "barons": jbarons.barons,
     "constrain": lambda sets: jbarons.constrain(optax.adam(0.02), sets),
@@ -84,7 +90,7 @@ def advance(opt, run):
 
 if __name__ == "__main__":
     stored = {}
-    for form, make in FORMS.items():
+    for form, make in (FORMS | MATRICES).items():
         sets, params = make()
         for name, optimizer in OPTIMIZERS.items():
             opt = optimizer(sets)

@@ -1,4 +1,4 @@
-"""Checkpoints of release f48b08d, on every form of set, open and play on. See `forms.py`."""
+"""Checkpoints of releases f48b08d and 71c78c6 open and play on, on every set of `forms.py`."""
 
 import functools
 from pathlib import Path
@@ -10,15 +10,16 @@ import numpy as np
 import pytest
 
 import jbarons
-from tests.optimizers.forms import FORMS, OPTIMIZERS, ROUNDS, advance, target
+from tests.optimizers.forms import FORMS, MATRICES, OPTIMIZERS, ROUNDS, advance, target
 from tests.support import wide
 
 QUICK = {"dense", "ball", "tree"}
 
 
 @functools.cache
-def stored():
-    return flax.msgpack_restore(Path(__file__).with_name("format2_forms.msgpack").read_bytes())
+def stored(number):
+    file = Path(__file__).with_name(f"format{number}_forms.msgpack")
+    return flax.msgpack_restore(file.read_bytes())
 
 
 def distance(params):
@@ -30,7 +31,7 @@ def distance(params):
     "form", [pytest.param(form, marks=() if form in QUICK else pytest.mark.slow) for form in FORMS]
 )
 def test_a_checkpoint_of_format_2_opens_and_plays_on(form, optimizer):
-    (sets, params), old = FORMS[form](), stored()[f"{form} {optimizer}"]
+    (sets, params), old = FORMS[form](), stored(2)[f"{form} {optimizer}"]
     opt = OPTIMIZERS[optimizer](sets)
     blank = {"params": params, "state": opt.init(params)}
     run = jbarons.migrate(old["run"], blank, sets)
@@ -38,12 +39,35 @@ def test_a_checkpoint_of_format_2_opens_and_plays_on(form, optimizer):
     for name in ("point", "inner"):
         ours = flax.to_state_dict(getattr(run["state"], name))
         chex.assert_trees_all_equal(ours, old["run"]["state"][name])
+    assert_plays_on(opt, sets, run, old["later"])
 
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("form", FORMS | MATRICES)
+def test_a_checkpoint_of_format_3_fits_as_it_is(form, optimizer):
+    (sets, params), old = (FORMS | MATRICES)[form](), stored(3)[f"{form} {optimizer}"]
+    blank = {"params": params, "state": jax.eval_shape(OPTIMIZERS[optimizer](sets).init, params)}
+    chex.assert_trees_all_equal_shapes_and_dtypes(old["run"], flax.to_state_dict(blank))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("form", "optimizer"),
+    [("dense", "barons"), ("sparse", "barons"), ("tree", "constrain"), ("definite", "constrain")],
+)
+def test_a_checkpoint_of_format_3_plays_on(form, optimizer):
+    (sets, params), old = (FORMS | MATRICES)[form](), stored(3)[f"{form} {optimizer}"]
+    opt = OPTIMIZERS[optimizer](sets)
+    run = flax.from_state_dict({"params": params, "state": opt.init(params)}, old["run"])
+    assert_plays_on(opt, sets, run, old["later"])
+
+
+def assert_plays_on(opt, sets, run, later):
     end, points = advance(opt, run)
     report = jbarons.diagnostics(end["state"])
     assert (report.rounds, report.skipped, report.status) == (2 * ROUNDS, 0, 0)
-    if form != "tree":
+    if isinstance(sets, jbarons.Domain):
         assert sets.contains(points).all()
     first = jax.tree.map(lambda x: x[0], points)
     chex.assert_trees_all_close(first, run["params"], atol=0.1)
-    assert distance(end["params"]) < 1.02 * distance(old["later"]) + 0.003
+    assert distance(end["params"]) < 1.02 * distance(later) + 0.003

@@ -1,0 +1,80 @@
+"""Times a round under several versions of JAX, or of jbarons, in turn. Run it on an idle machine.
+
+    python -m benchmarks.versions [--data FOLDER] [--sets a,b] [--smoke] [PYTHON[:CHECKOUT] ...]
+
+Each PYTHON is an interpreter with its own JAX, and CHECKOUT a folder that holds another jbarons.
+This interpreter and this checkout go first. A set is "box", or one of `benchmarks.profile`.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from benchmarks import report
+from benchmarks.profile import noisy
+
+_WORKER = Path(__file__).with_name("one_version.py")
+COLUMNS = (
+    "set",
+    "method",
+    "JAX",
+    "jbarons",
+    "µs a round",
+    "the first ÷ this",
+    "compile, s",
+    "regret",
+)
+
+
+def stated(name: str, data: Path | None, smoke: bool) -> tuple[dict[str, Any], float]:
+    """A set and its losses as plain arrays, and the least loss of a fixed point."""
+    if name == "box":
+        target = np.random.default_rng(0).normal(size=100 if smoke else 10**6).astype(np.float32)
+        return {"target": target, "rounds": 100}, float(np.mean((target.clip(-1, 1) - target) ** 2))
+    problem, gradients = noisy(name, data, smoke)
+    A_ub, b_ub, A_eq, b_eq, lower, upper = problem.constraints
+    arrays = {"gradients": gradients, "rounds": len(gradients), "bounds": np.c_[lower, upper]}
+    for kind, matrix, side in ("ub", sparse.coo_array(A_ub), b_ub), ("eq", A_eq.tocoo(), b_eq):
+        arrays |= {f"A_{kind}": matrix.data, f"index_{kind}": matrix.coords, f"b_{kind}": side}
+    total = gradients.sum(axis=0)
+    return arrays, total @ problem.solve(total)
+
+
+def measure(where: str, file: Path) -> tuple[str, str, dict[str, list[float]]]:
+    """The versions of JAX and jbarons, and each method's figures."""
+    python, _, checkout = where.partition(":")
+    env = os.environ | {"PYTHONPATH": checkout or str(_WORKER.parents[1])}
+    version, rows = json.loads(subprocess.check_output([python, "-P", _WORKER, file], env=env))
+    return version, Path(checkout).name or "this", rows
+
+
+def main(argv: list[str] | None = None) -> None:
+    """Prints a Markdown table. For the box, the regret is that of the last round."""
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("others", nargs="*", help="PYTHON or PYTHON:CHECKOUT")
+    parser.add_argument("--data", type=Path, help="the folder of real sets")
+    parser.add_argument("--sets", default="box,100,400", help="which sets")
+    parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
+    args = parser.parse_args(argv)
+    report.header("A round, by version", *COLUMNS)
+    for name in args.sets.split(","):
+        arrays, least = stated(name, args.data, args.smoke)
+        with tempfile.TemporaryDirectory() as folder:
+            np.savez(file := Path(folder, "set.npz"), **arrays)
+            runs = [measure(where, file) for where in [sys.executable, *args.others]]
+        for *versions, rows in runs:
+            for method, (seconds, compiling, loss) in rows.items():
+                times = 1e6 * seconds / arrays["rounds"], runs[0][2][method][0] / seconds, compiling
+                report.row([name, method, *versions, *times, loss - least])
+
+
+if __name__ == "__main__":
+    main()
