@@ -15,6 +15,7 @@ from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_cro
 from jbarons._numerics.arrays import Data, epsilon, power
 
 _LEAST, _MOST = 0.1, 3.0  # The range of z·s at a centred point.
+_MAX_LAG = 3.0  # How far below 0 it may be on a large set: the slack is then a quarter of its aim.
 _CLEARANCE = 1.5  # No step aims at a slack under this many rounding errors.
 
 
@@ -112,7 +113,7 @@ class Inequalities(Term):
             bend=jnp.where(on, aim * (change / old) * (change / slack), 0),
             model=(own.mark[0] * change) ** 2,
             deviation=jnp.maximum((1 - product) / (1 - _LEAST), (product - 1) / (_MOST - 1)),
-            lag=jnp.zeros_like(step.share),
+            lag=jnp.where(on, -dual * old / (_MAX_LAG * aim), 0),
             rounding=jnp.where(slack > 0, own.margin / slack, jnp.inf),
             excess=jnp.abs(less(values, slack)),
             residue=self.combine(step.end, jnp.minimum(dual, 0)),

@@ -77,7 +77,7 @@ class Reading(NamedTuple):
         bend: Its mean second derivative along the step.
         model: The same by the landmark's Hessian, if the term is `primal_dual`.
         deviation: From the central path: at most 1 if the point is centred.
-        lag: The same, or 0 if `gap` and `residue` hold however far from the path the point is.
+        lag: The same, if it only counts how far the point is behind in leaving a facet.
         rounding: The share of the slack variable that rounding could be.
         excess: The size of the new iterate's.
         residue: The part of its force that `gap` does not account for.
