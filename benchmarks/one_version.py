@@ -37,7 +37,7 @@ def polytope(given: Any) -> dict[str, list[float]]:
     """`barons` in float64, with its total linear loss."""
     jax.config.update("jax_enable_x64", True)
 
-    def rows(name: str) -> tuple:
+    def rows(name: str) -> tuple[Any, Any]:
         side, index = given[f"b_{name}"], tuple(given[f"index_{name}"])
         matrix = sparse.csr_array((given[f"A_{name}"], index), (len(side), len(given["bounds"])))
         return (matrix, side) if len(side) else (None, None)

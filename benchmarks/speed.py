@@ -2,6 +2,8 @@
 
     python -m benchmarks.speed [--polytopes FOLDER] [--only dense,box,...] [--smoke]
 
+Beside the tables in the docs, "peers" adds OSQP, qpax and a fresh Hessian on the dense sets,
+"simple" times a simplex and a box, "seeds" times `vmap`, and "kernels" counts kernels.
 JAX's methods run on its default device, and DAQP and OSQP on the host, in float64.
 """
 
@@ -192,7 +194,7 @@ def real(folder: Path, rounds: int) -> None:
 
 def main(argv: list[str] | None = None) -> None:
     """Prints Markdown tables."""
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--polytopes", type=Path, help="a folder of .npz linear programs")
     parser.add_argument("--only", default=PARTS, help=f"the parts to run, of {PARTS}")
     parser.add_argument("--rounds", type=int, default=10**4, help="on a dense set")
