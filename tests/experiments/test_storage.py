@@ -1,3 +1,4 @@
+import contextlib
 import itertools
 import json
 import os
@@ -220,3 +221,16 @@ def test_an_earlier_releases_unfinished_run_is_kept_and_begun_again(tmp_path):
         result = run(stochastic_linear(dim=2), optimizer, grid=grid, out=tmp_path, **options)
     assert_same(load(tmp_path), result, 0)
     assert (tmp_path / "earlier" / "state.npz").read_bytes() == b"a snapshot"
+
+
+@pytest.mark.parametrize("change", [0, 1])
+def test_a_run_with_todays_state_format_resumes_if_it_began_alike(tmp_path, change):
+    options = {"rounds": 300, "seeds": 2, "out": tmp_path}
+    with pytest.raises(KeyboardInterrupt):
+        run(cube_problem(), jbarons.barons, progress=stop_after(50, KeyboardInterrupt), **options)
+    stored = json.loads((tmp_path / "settings.json").read_text())
+    stored |= {"steps": 3, "probe": [figure + change for figure in stored["probe"]]}
+    (tmp_path / "settings.json").write_text(json.dumps(stored))
+    with pytest.warns(UserWarning, match="starts again") if change else contextlib.nullcontext():
+        result = run(cube_problem(), jbarons.barons, **options)
+    assert result.rounds[-1] == 300 and (tmp_path / "earlier").exists() == bool(change)

@@ -126,13 +126,8 @@ class Sparse(Form):
 
         whitened = jnp.pad(-projector.widths * covector, (0, projector.slacks.size))
         left = pattern.image(projector, whitened) - wanted
-        start = (
-            whitened,
-            left,
-            jnp.array(jnp.inf, left.dtype),
-            jnp.ones((), bool),
-            jnp.zeros((), jnp.int32),
-        )
+        before, going = jnp.array(jnp.inf, left.dtype), jnp.ones((), bool)
+        start = whitened, left, before, going, jnp.zeros((), jnp.int32)
         whitened = while_loop(lambda c: c[3] & (c[4] < _PASSES), refine, start, (self, factor))[0]
         return self.unwhiten(factor, whitened), whitened
 

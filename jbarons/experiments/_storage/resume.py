@@ -17,7 +17,8 @@ from jbarons.experiments._storage import store
 CHECKED_GAPS = "checked_gaps"
 # The mark of a folder in which this library's optimizers took today's steps. Raise its number when
 # they change.
-STEPS = {"steps": 3}
+STEPS = {"steps": 4}
+_SAME_STATE = 3  # From this mark on, a snapshot holds today's format of the optimizers' state.
 _ASIDE = "earlier"
 
 
@@ -78,11 +79,13 @@ class Archive(NamedTuple):
             more = {"probe": probe.tolist(), CHECKED_GAPS: True, **STEPS}
             stored = store.claim(self.folder, self.settings, files, **more)
             earlier, finished = is_earlier(stored), (self.folder / store.RESULT).exists()
-            if ours and earlier and not finished:
+            before = np.array(stored.get("probe", ()))
+            differs = before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance)
+            stale = differs or stored.get("steps", 0) < _SAME_STATE
+            if ours and earlier and stale and not finished:
                 self._set_aside()
                 return check()
-            before = np.array(stored.get("probe", ()))
-            if before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance):
+            if differs:
                 if ours and earlier:
                     return Claim.OUTDATED.value
                 raise ValueError(
@@ -142,7 +145,7 @@ class Archive(NamedTuple):
         _devices.from_first_host(write)
 
     def _set_aside(self) -> None:
-        """Makes way for a new start: a result must not mix two releases' steps."""
+        """Makes way for a new start."""
         aside = self.folder / _ASIDE
         aside.mkdir(exist_ok=True)
         for name in (store.STATE, store.SETTINGS):
