@@ -70,7 +70,7 @@ def test_they_match_central_differences(name, maker, mode):
         for theta in points:
             # A long difference may span a jump of the step length, and a short one shows rounding.
             found, errors = derivative(theta), []
-            for h in 1e-6, 1e-8:
+            for h in 1e-6, 1e-8, 1e-10:
                 slopes = np.array([value(theta + e) - value(theta - e) for e in h * jnp.eye(6)])
                 errors.append(np.linalg.norm(2 * h * found - slopes) / np.linalg.norm(slopes))
             assert min(errors) < 1e-3

@@ -1,7 +1,6 @@
 """One primal-dual Newton step with the landmark's Hessian, and its derivative."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -158,13 +157,8 @@ def _judge(
 
 def _totals(sums: list, maxima: list) -> list[jax.Array]:
     """The sum or the largest entry of each group of arrays. An empty group gives nothing."""
-
-    def flat(join: Callable, array: jax.Array) -> jax.Array:
-        """The two sides of bounds are joined first, to share a kernel with the point's vectors."""
-        return (join(*array) if array.shape[:-1] == (2,) else array).ravel()
-
-    maxima = [[flat(jnp.maximum, array) for array in group] for group in maxima if group]
-    found = iter(reduce_all([flat(jnp.add, array) for group in sums for array in group], maxima))
+    maxima = [[array.ravel() for array in group] for group in maxima if group]
+    found = iter(reduce_all([array.ravel() for group in sums for array in group], maxima))
     return [functools.reduce(jnp.add, [next(found) for _ in group]) for group in sums] + [*found]
 
 
