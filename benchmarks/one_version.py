@@ -1,6 +1,8 @@
-"""Times one set for `versions.py`, and prints JSON. It uses only names that every release has.
+"""Times one set for `versions.py`. It uses only names that every release has.
 
-python benchmarks/one_version.py FILE
+    python benchmarks/one_version.py FILE
+
+For each line of its input, it times one run and prints a line of JSON.
 """
 
 import json
@@ -17,23 +19,23 @@ from scipy import sparse
 
 import jbarons
 
-_CALLS = 3
+Timer = Callable[[], list[float]]
 
 
-def timed(fn: Callable, *args: Any) -> list[float]:
-    """The least seconds of a few calls, the seconds to compile, and the result."""
-    args = jax.block_until_ready(jax.device_put(args))
-    marks = [time.perf_counter()]
+def timed(fn: Callable, *args: Any) -> Timer:
+    """Compiles `fn`. The timer gives one call's seconds, the seconds to compile, and the result."""
+    args, began = jax.block_until_ready(jax.device_put(args)), time.perf_counter()
     compiled = jax.jit(fn).lower(*args).compile()
-    marks.append(time.perf_counter())
-    for _ in range(_CALLS):
-        result = float(compiled(*args))
-        marks.append(time.perf_counter())
-    compiling, *calls = np.diff(marks)
-    return [min(calls), compiling, result]
+    compiling = time.perf_counter() - began
+
+    def call() -> list[float]:
+        began, result = time.perf_counter(), float(compiled(*args))
+        return [time.perf_counter() - began, compiling, result]
+
+    return call
 
 
-def polytope(given: Any) -> dict[str, list[float]]:
+def polytope(given: Any) -> dict[str, Timer]:
     """`barons` in float64, with its total linear loss."""
     jax.config.update("jax_enable_x64", True)
 
@@ -55,7 +57,7 @@ def polytope(given: Any) -> dict[str, list[float]]:
     return {"barons": timed(run, domain, given["gradients"])}
 
 
-def box(given: Any) -> dict[str, list[float]]:
+def box(given: Any) -> dict[str, Timer]:
     """Each optimizer in float32, with its final squared error."""
     domain, adam, found = jbarons.box(-1, 1), optax.adam(1e-2), {}
     for name, opt, finish in [
@@ -79,4 +81,7 @@ def box(given: Any) -> dict[str, list[float]]:
 
 if __name__ == "__main__":
     with np.load(sys.argv[1]) as file:
-        print(json.dumps([jax.__version__, (box if "target" in file else polytope)(file)]))
+        timers = (box if "target" in file else polytope)(file)
+    for _ in sys.stdin:
+        figures = {name: call() for name, call in timers.items()}
+        print(json.dumps([jax.__version__, figures]), flush=True)

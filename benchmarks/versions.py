@@ -7,6 +7,7 @@ This interpreter and this checkout go first. A set is "box", or one of `benchmar
 """
 
 import argparse
+import contextlib
 import json
 import os
 import subprocess
@@ -48,12 +49,31 @@ def stated(name: str, data: Path | None, smoke: bool) -> tuple[dict[str, Any], f
     return arrays, total @ problem.solve(total)
 
 
-def measure(where: str, file: Path) -> tuple[str, str, dict[str, list[float]]]:
-    """The versions of JAX and jbarons, and each method's figures."""
-    python, _, checkout = where.partition(":")
-    env = os.environ | {"PYTHONPATH": checkout or str(_WORKER.parents[1])}
-    version, rows = json.loads(subprocess.check_output([python, "-P", _WORKER, file], env=env))
-    return version, Path(checkout).name or "this", rows
+def measure(places: list[str], file: Path, turns: int) -> list[tuple[str, str, dict]]:
+    """For each place, the versions of JAX and jbarons, and each method's figures at its fastest.
+
+    The processes take turns, so that a shared machine's slow spells fall on all of them.
+    """
+
+    def turn(worker: Any) -> Any:
+        print(file=worker.stdin, flush=True)
+        if not (line := worker.stdout.readline()):
+            raise subprocess.CalledProcessError(worker.wait(), worker.args)
+        return json.loads(line)
+
+    workers, found, pipe = [], [], subprocess.PIPE
+    with contextlib.ExitStack() as stack:
+        for python, _, checkout in (place.partition(":") for place in places):
+            env = os.environ | {"PYTHONPATH": checkout or str(_WORKER.parents[1])}
+            command = [python, "-P", str(_WORKER), str(file)]
+            worker = subprocess.Popen(command, stdin=pipe, stdout=pipe, env=env, text=True)
+            workers.append(stack.enter_context(worker))
+            version, rows = turn(worker)  # It compiles while the others are idle.
+            found.append((version, Path(checkout).name or "this", rows))
+        for _ in range(turns - 1):
+            for worker, (*_, rows) in zip(workers, found, strict=True):
+                rows |= {name: min(own, rows[name]) for name, own in turn(worker)[1].items()}
+    return found
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -62,6 +82,7 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("others", nargs="*", help="PYTHON or PYTHON:CHECKOUT")
     parser.add_argument("--data", type=Path, help="the folder of real sets")
     parser.add_argument("--sets", default="box,100,400", help="which sets")
+    parser.add_argument("--turns", type=int, default=7, help="how often each run is timed")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
     report.header("A round, by version", *COLUMNS)
@@ -69,7 +90,7 @@ def main(argv: list[str] | None = None) -> None:
         arrays, least = stated(name, args.data, args.smoke)
         with tempfile.TemporaryDirectory() as folder:
             np.savez(file := Path(folder, "set.npz"), **arrays)
-            runs = [measure(where, file) for where in [sys.executable, *args.others]]
+            runs = measure([sys.executable, *args.others], file, args.turns)
         for *versions, rows in runs:
             for method, (seconds, compiling, loss) in rows.items():
                 times = 1e6 * seconds / arrays["rounds"], runs[0][2][method][0] / seconds, compiling
