@@ -55,6 +55,11 @@ def transposed(matrix: jax.Array) -> jax.Array:
     return jax.lax.optimization_barrier(matrix.T)
 
 
+def by_columns(columns: jax.Array) -> jax.Array:
+    """The matrix with these columns, laid out as LAPACK takes it. XLA would copy it otherwise."""
+    return jax.lax.optimization_barrier(columns).T
+
+
 def pair(first: jax.Array, second: jax.Array) -> jax.Array:
     """The two stacked, in a way that XLA fuses."""
     return jnp.where(jnp.arange(2)[:, None] == 0, first[None], second[None])
@@ -78,6 +83,21 @@ def sum_error(length: Data) -> jax.Array:
     return 1.5 + jnp.minimum(length**0.5 / 4, 14)
 
 
+def lesser(a: Data, b: Data) -> jax.Array:
+    """The minimum, or `a` if either is NaN. On a CPU `jnp.minimum` takes six more instructions."""
+    return jnp.where(a > b, b, a)
+
+
+def greater(a: Data, b: Data) -> jax.Array:
+    """As `lesser`, for the maximum."""
+    return jnp.where(a < b, b, a)
+
+
+def between(a: Data, low: Data, high: Data) -> jax.Array:
+    """As `lesser`, for `jnp.clip`."""
+    return lesser(greater(a, low), high)
+
+
 def reciprocal(v: jax.Array) -> jax.Array:
     """1/v where v is positive, and 0 elsewhere."""
     return jnp.where(v > 0, 1 / jnp.where(v > 0, v, 1), 0)
@@ -98,6 +118,8 @@ def _ratio_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
 def power(base: jax.Array, exponent: float) -> jax.Array:
     """The power ½, −½ or −1, with a derivative that is 0 at 0 and does not overflow on its way."""
+    if exponent == -0.5 and base.dtype == np.float64:  # A CPU's `rsqrt` takes four times as long.
+        return jax.lax.sqrt(1 / base)
     return {0.5: jax.lax.sqrt, -0.5: jax.lax.rsqrt, -1: lambda v: 1 / v}[exponent](base)
 
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._compat import vary_like
+from jbarons._numerics.arrays import greater
 
 T = TypeVar("T")
 
@@ -31,7 +32,7 @@ def reduce_all(
 
     A maximum counts NaN as inf.
     """
-    tops = [jnp.where(jnp.isnan(array), jnp.inf, array) for group in maxima for array in group]
+    tops = [jnp.where(array < jnp.inf, array, jnp.inf) for group in maxima for array in group]
     # An array of several axes is reduced as it lies: to flatten it would gather its shards.
     arrays = [a.sum() if a.ndim > 1 else a for a in sums]
     arrays = [a.ravel() for a in (*arrays, *(a.max() if a.ndim > 1 else a for a in tops))]
@@ -129,7 +130,7 @@ def _variadic(summed: tuple[bool, ...], arrays: list[jax.Array]) -> list[jax.Arr
 
     def combine(left: list, right: list) -> list:
         triples = zip(left, right, summed, strict=True)
-        return [a + b if add else jnp.maximum(a, b) for a, b, add in triples]
+        return [a + b if add else greater(a, b) for a, b, add in triples]
 
     starts = [jnp.array(0 if add else -jnp.inf, arrays[0].dtype) for add in summed]
     arrays, starts = vary_like((arrays, starts), arrays)

@@ -46,3 +46,15 @@ def power_of_two(value: jax.Array) -> jax.Array:
         return jnp.where(power > value, power / 2, power)
     bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}")
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)
+
+
+def rough_reciprocal(value: jax.Array) -> jax.Array:
+    """A constant whose product with a normal positive number is from ½ to 4.
+
+    In float32 it takes no division, whose result XLA would write to memory.
+    """
+    value = jax.lax.stop_gradient(value)
+    if value.dtype != jnp.float32:
+        return 1 / value
+    exponent = jax.lax.bitcast_convert_type(value, jnp.int32) & (255 << 23)
+    return jax.lax.bitcast_convert_type(jnp.maximum((253 << 23) - exponent, 1 << 23), value.dtype)

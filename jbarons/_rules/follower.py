@@ -19,11 +19,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import epsilon, power, ratio, select
+from jbarons._numerics.arrays import epsilon, lesser, power, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
+from jbarons._numerics.sums import rough_reciprocal
 from jbarons._rules.hyperparameters import Hyper
 from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
-from jbarons._solvers.potential import Potential
+from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Outcome, Solver
 
 _GAIN = 0.3  # The share of a blocked step's gradient that the force takes up in a round.
@@ -92,18 +93,23 @@ class Follower(NamedTuple):
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         solver, (forces, scales), step = round.solver, memory, round.gradient
         sizes = Sizes(*map(jnp.abs, (step, round.signal, forces.force, round.params)))
+        least = float(jnp.finfo(step.dtype).tiny) ** _LEAST
+        potential: Potential | Separable
         if solver.separable:
             forces = _track(forces, sizes)
             penalty: Any = forces.penalty
-            square = solver.softness * sizes.step * jnp.minimum(sizes.step, solver.scale)
+            square = solver.softness * sizes.step * lesser(sizes.step, solver.scale) + least
+            rho = jnp.where(penalty > 0, penalty, 1)
+            unit = rough_reciprocal(rho)  # ρ may be so small that its products would underflow.
+            rho, force = rho * unit, forces.force * unit
+            potential = Separable(rho * square, -(rho * step + force), round.x, rho)
         else:
             sizes = Sizes(*(total / solver.size for total in reduce_all(list(sizes))))
             scales, square = together(_rescale(solver, scales, sizes))
             penalty = scales.penalty
-        # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
-        wanted = step + ratio(forces.force, penalty)
-        stiffness = power(square + float(jnp.finfo(step.dtype).tiny) ** _LEAST, -0.5)
-        potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
+            # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
+            wanted, stiffness = step + ratio(forces.force, penalty), power(square + least, -0.5)
+            potential = Potential(-(wanted * stiffness) * stiffness, round.x, stiffness)
         moving = sizes.step > 0
         return Memory(forces, scales), Proposal(potential, moving), (penalty, moving)
 
@@ -146,7 +152,9 @@ def _track(old: Any, sizes: Sizes) -> Forces:
     top = jnp.where(seen, (1 + _TRACKING) * wanted + (1 - _TRACKING) * found, 1)
     bottom = jnp.where(anew, sizes.step, jnp.where(seen, wanted + found, 1))
     penalty = jnp.where(anew, 1, old.penalty) * ratio(jnp.where(anew, most, top), bottom)
-    return Forces(jnp.where(anew, 0, old.force), penalty)
+    # Only a new start changes ρ so much. Later passes then need not read the signal again.
+    tracked = (old.penalty < 2 * penalty) & (penalty < 2 * old.penalty)
+    return Forces(jnp.where(tracked, old.force, 0), penalty)
 
 
 def _rescale(solver: Solver, old: Scales, sizes: Sizes) -> tuple[Scales, jax.Array]:

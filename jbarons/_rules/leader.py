@@ -22,7 +22,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import epsilon, ratio, select
+from jbarons._numerics.arrays import between, epsilon, power, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
 from jbarons._numerics.sums import Sum, unbiased_add
 from jbarons._rules import certificate, forgetting, history, scales
@@ -30,7 +30,7 @@ from jbarons._rules.history import Entry, History
 from jbarons._rules.hyperparameters import Hyper, ridge_of
 from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
 from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
-from jbarons._solvers.potential import Potential
+from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Outcome, Solver
 
 # The hypergradient takes e as far as D held it back, and this share of it besides. In full, noise
@@ -112,13 +112,17 @@ class Leader(NamedTuple):
         squares = plan.keep_squares * sums.root**2 + pace * surprise**2
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
         if damps:
-            quadratic, share = _quadratic(solver, root, sums.path, plan)
+            quadratic = _quadratic(solver, root, sums.path, plan)
         else:
-            quadratic, share = (ridge_of(solver, hyper) + TINY**2) / plan.per_weight, 1.0
-        if damps and solver.separable:
+            quadratic = (ridge_of(solver, hyper) + TINY**2) / plan.per_weight
+        potential: Potential | Separable
+        if damps and solver.separable:  # Each coordinate's weight follows its √Σe².
             moving &= (root > 0) | (linear != 0)  # A coordinate that has had no gradient waits.
-        curvature = jnp.clip(quadratic * share * plan.per_weight, TINY**2, TINY**-2)
-        potential = Potential(linear * share * plan.per_weight, round.x, jnp.sqrt(curvature))
+            weight = plan.per_root * (root + FAINT)
+            potential = Separable(weight, linear, round.x, quadratic)
+        else:
+            curvature = between(quadratic * plan.per_weight, TINY**2, TINY**-2)
+            potential = Potential(linear * plan.per_weight, round.x, jnp.sqrt(curvature))
 
         notes = Notes(entry, plan, pace * surprise, quadratic, sums.total)
         across = None if across is None else plan.keep * sums.across + pace * entry.kept * across
@@ -142,7 +146,7 @@ class Leader(NamedTuple):
             [
                 lost - surprise * move,
                 lost + quadratic * move * move,
-                -(jnp.clip(surprise, -damping, damping) + _FELT * surprise) * sums.path,
+                -(between(surprise, -damping, damping) + _FELT * surprise) * sums.path,
                 jnp.abs(sums.path + move),
                 *terms,
             ]
@@ -167,19 +171,17 @@ class Leader(NamedTuple):
         return share * whole, share * learner.scales.floor
 
 
-def _quadratic(
-    solver: Solver, root: jax.Array, path: jax.Array, plan: Plan
-) -> tuple[jax.Array, jax.Array | float]:
-    """D, and μ over each coordinate's own weight. In a box that weight follows its √Σe²."""
+def _quadratic(solver: Solver, root: jax.Array, path: jax.Array, plan: Plan) -> jax.Array:
+    """D."""
     seen, root, mean = root > 0, root + FAINT, plan.mean
     # A geometric mean: a coordinate's own path would let it run off exponentially on its own.
     farther = (jnp.abs(path) * plan.per_step) * (2 * plan.per_path)
     per_step = plan.per_step * (1 + SPREAD * plan.per_mean * root)
     if solver.separable:
-        return root * per_step * jax.lax.rsqrt(1 + farther), ratio(mean, root)
+        return root * per_step * power(1 + farther, -0.5)
     # Fainter gradients and a wider range together mark a variable in smaller units. Either sign
     # alone is only an idle feature or a loose bound.
     wider = solver.scale / jnp.min(jnp.where(solver.scale > 0, solver.scale, jnp.inf))
     units = jnp.maximum(jnp.minimum(wider, jnp.where(seen, ratio(mean, root), 1)), 1)
-    quadratic = (root + SPREAD * mean / units) * per_step * jax.lax.rsqrt(units**2 + farther)
-    return jnp.mean(quadratic) if solver.isotropic else quadratic, 1.0
+    quadratic = (root + SPREAD * mean / units) * per_step * power(units**2 + farther, -0.5)
+    return jnp.mean(quadratic) if solver.isotropic else quadratic

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._rules.hyperparameters import Hyper
-from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 
 _TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
@@ -54,7 +53,7 @@ class Memory(NamedTuple):
 class Proposal(NamedTuple):
     """The potential to minimise, and whether to move: in a box, for each coordinate if need be."""
 
-    potential: Potential
+    potential: Any  # A `Potential`, or for a `separable` solver also a `Separable`.
     moving: jax.Array
 
 

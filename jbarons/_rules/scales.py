@@ -65,6 +65,7 @@ class Plan(NamedTuple):
         per_step: 1/r.
         per_path: The path's mean entry, over r.
         mean: The mean √Σe², and `per_mean` one over it.
+        per_root: μ over that mean.
         multiple: On q, to give about G.
     """
 
@@ -79,6 +80,7 @@ class Plan(NamedTuple):
     per_path: jax.Array
     mean: jax.Array
     per_mean: jax.Array
+    per_root: jax.Array
     multiple: jax.Array
     root_t: jax.Array
 
@@ -142,6 +144,7 @@ def plan(
         per_path=ratio(old.path, step),
         mean=mean,
         per_mean=ratio(one, mean),
+        per_root=ratio(weight, mean),
         multiple=entry.unit * ratio(entry.rounds, span),
         root_t=jnp.sqrt(entry.rounds),
     )

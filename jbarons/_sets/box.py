@@ -16,12 +16,13 @@ import numpy as np
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import LowRank
 from jbarons._barriers.linear import Bounds
-from jbarons._numerics.arrays import Data, namespace, pytree, ratio, static, traced
+from jbarons._numerics.arrays import Data, between, lesser, namespace, pytree, static, traced
+from jbarons._numerics.sums import rough_reciprocal
 from jbarons._sets.domain import Domain, is_tree
 from jbarons._setup import host
 from jbarons._setup.host import EmptySetError
 from jbarons._solvers.closed_form import ClosedForm
-from jbarons._solvers.potential import Potential
+from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Prices, Solver
 
 _FAR = 0.49  # This power of the dtype's largest number is as good as infinite, and has a square.
@@ -186,28 +187,31 @@ class Box(ClosedForm):
     def enter(self, x: jax.Array) -> jax.Array:
         return jnp.where(x < self.lower, self.lower, jnp.where(x > self.upper, self.upper, x))
 
-    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
+    def move(self, potential: Potential | Separable, refinements: int = 0) -> jax.Array:
         """Each refinement moves the parabola to the last result, and doubles the digits of Φ's."""
-        lower, upper, x = self.lower, self.upper, potential.origin
+        (weight, tilt, x, curvature), lower, upper = potential.separated(), self.lower, self.upper
         far = float(jnp.finfo(x.dtype).max) ** _FAR
+        curvature = between(curvature, weight * far**-1.6 + far**-1.95, far**1.95)
         two_sided = (lower > -jnp.inf) & (upper < jnp.inf) & (lower < upper)
         middle = jnp.where(two_sided, self.center, x)
-        from_below = jnp.where(two_sided, potential.pull(middle) > 0, lower > -jnp.inf)
-        inward = jnp.where(from_below, 1, -1).astype(x.dtype)
-        slack = jnp.minimum(jnp.where(from_below, x - lower, upper - x), far)
+        from_below = jnp.where(two_sided, tilt + curvature * (middle - x) > 0, lower > -jnp.inf)
+        slack = lesser(jnp.where(from_below, x - lower, upper - x), far)
 
         def solve(site: jax.Array, far_slack: jax.Array) -> jax.Array:
-            """The m with (force + m/give)·(slack + m) = 1, for the parabola at `site`."""
+            """The m with (force + bend·m)·(slack + m) = soft, for the parabola at `site`."""
             push = jnp.where(two_sided, 1 / jnp.where(two_sided, far_slack, 1), 0)
-            force = inward * potential.tilt + push * (1 + push * inward * (x - site))
-            curvature = jnp.clip(potential.stiffness**2 + push**2, far**-1.6, far**1.6)
-            give = ratio(jnp.ones_like(curvature), curvature)
-            free = jnp.clip(force * give, -far, far)
-            total = jnp.abs(free + slack) + jnp.sqrt((free - slack) ** 2 + 4 * give)
+            bend = lesser(curvature + weight * push * push, far**1.95)
+            unit = rough_reciprocal(bend)
+            force = tilt + weight * push * push * (x - site)
+            force = (jnp.where(from_below, force, -force) + weight * push) * unit
+            force, bend = between(force, -far, far), bend * unit
+            soft, held = weight * unit + far**-1.6, bend * slack
+            total = jnp.abs(force + held) + jnp.sqrt((force - held) ** 2 + 4 * bend * soft)
             # Of the two forms of the root, the one that does not cancel. XLA keeps the result of a
             # division, so with that last it computes all the rest in the same pass.
-            top = inward * jnp.where(free + slack > 0, 2 * (give - free * slack), total)
-            return jnp.where(lower < upper, top, 0) / jnp.where(free + slack > 0, total, 2)
+            top = jnp.where(force + held > 0, 2 * (soft - force * slack), total)
+            top = jnp.where(lower < upper, jnp.where(from_below, top, -top), 0)
+            return top / jnp.where(force + held > 0, total, 2 * bend)
 
         def refine(_: int, move: jax.Array) -> jax.Array:
             return solve(x + move, jnp.where(from_below, upper - x - move, x + move - lower))
@@ -217,7 +221,7 @@ class Box(ClosedForm):
 
     def retreat(self, x: jax.Array, error: jax.Array) -> jax.Array:
         lower, upper = self.lower + error, self.upper - error
-        return jnp.where(lower < upper, jnp.clip(x, lower, upper), self.center)
+        return jnp.where(lower < upper, between(x, lower, upper), self.center)
 
     def holds(self, x: jax.Array) -> jax.Array:
         return ((self.lower < x) & (x < self.upper)) | (self.lower == self.upper)

@@ -1,9 +1,25 @@
-"""What Newton's method minimises."""
+"""What a round minimises."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+
+
+class Separable(NamedTuple):
+    """Σ weight·Φ(z) + tilt·z + ½·curvature·(z − origin)², over independent coordinates.
+
+    Only a `separable` solver takes it. A rule has these numbers at hand, while a `Potential`'s
+    cost it a division and a root, and XLA gives each of those a pass over memory.
+    """
+
+    weight: jax.Array | float
+    tilt: jax.Array
+    origin: jax.Array
+    curvature: jax.Array
+
+    def separated(self) -> "Separable":
+        return self
 
 
 class Potential(NamedTuple):
@@ -20,3 +36,6 @@ class Potential(NamedTuple):
     def scaled(self, factor: jax.Array) -> "Potential":
         """The same with all but Φ multiplied by `factor`: another point of the central path."""
         return Potential(factor * self.tilt, self.origin, jnp.sqrt(factor) * self.stiffness)
+
+    def separated(self) -> Separable:
+        return Separable(1.0, self.tilt, self.origin, self.stiffness**2)
