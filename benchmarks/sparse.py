@@ -64,7 +64,7 @@ class Built(NamedTuple):
         if pattern is None:
             return 0
         dense = pattern.position.size * pattern.dense.size**2
-        return pattern.schedule.updates.size // 4 + pattern.schedule.top**3 // 6 + dense
+        return pattern.schedule.updates[0].size + pattern.schedule.top**3 // 6 + dense
 
 
 class Progress(NamedTuple):

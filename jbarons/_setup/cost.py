@@ -107,7 +107,7 @@ def _sparse_work(pattern: Pattern) -> tuple[float, float]:
     schedule, dense = pattern.schedule, pattern.dense.size
     stages = sum(stage.rows.size for stage in schedule.stages)
     block = schedule.top**2 + dense * pattern.position.size
-    refresh = PRODUCT_TIME * (schedule.updates.size / 4 + dense * stages)
+    refresh = PRODUCT_TIME * (schedule.updates[0].size + dense * stages)
     refresh += TOP_TIME * schedule.top**3 + 4 * _FLOP_TIME * dense * block
     return pattern.rows.size + stages + block * _DENSE_ENTRY_TIME / _SPARSE_ENTRY_TIME, refresh
 

@@ -16,7 +16,7 @@ from jax.scipy.linalg import solve_triangular
 from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.rows import gather, scatter
 from jbarons._compat import vary_like, while_loop
-from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
+from jbarons._numerics.arrays import Data, by_columns, dot, epsilon, pytree, static, transposed
 from jbarons._numerics.reductions import largest
 from jbarons._numerics.sums import power_of_two
 
@@ -25,7 +25,7 @@ ZERO, ONE, MINUS_ONE, CONSTANTS = range(4)
 _ATTEMPTS = 5
 _SHIFT_GROWTH = 16.0
 _PLAIN_PIVOT = 1e-10  # With none smaller, plain float64 leaves a factor six digits.
-_LEAST_BLOCK = 160  # Narrower blocks of a triangle are not worth a kernel of their own.
+_BLOCK = 200  # A triangle with fewer rows is not worth a second kernel.
 
 
 class Stage(NamedTuple):
@@ -49,12 +49,12 @@ class Schedule:
     LAPACK takes it.
 
     Attributes:
-        updates: Shape (chunks, 4, length). With (t, a, b, p) a column of a chunk,
+        updates: The indices t, a, b and p, each of shape (chunks, length). For each chunk in turn,
             workspace[t] −= workspace[a]·workspace[b]/workspace[p]. A chunk reads nothing that it
             writes.
     """
 
-    updates: Data
+    updates: tuple[Data, ...]
     stages: tuple[Stage, ...]
     low: int = static()
     fill: int = static()
@@ -109,8 +109,7 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
         multipliers = tuple(
             -gather(values, stage.slots) / gather(values, stage.pivots) for stage in schedule.stages
         )
-        high, rest = (part[corner:].reshape(top, top).T for part in work)
-        dense = _invert_top(high, rest, boost, ~plain)
+        dense = _invert_top(work, top, boost, ~plain)
         least = jnp.where(plain, _PLAIN_PIVOT, boost * shift / 2)
         longest = jnp.where(plain, _PLAIN_PIVOT**-0.5, jnp.inf)
         sound = (largest(jnp.append(-own, -1)) < -least) & (
@@ -128,54 +127,58 @@ def factor(schedule: Schedule, entries: jax.Array, diagonal: jax.Array, shift: D
     return while_loop(lambda c: ~c[1] & (c[2] < _ATTEMPTS), attempt, start, inputs)[0]
 
 
-def _update_plainly(work: jax.Array, chunk: jax.Array) -> tuple[jax.Array, None]:
+def _update_plainly(work: jax.Array, chunk: tuple) -> tuple[jax.Array, None]:
     a, b, pivot = (gather(work, index) for index in chunk[1:])
     return scatter(work, chunk[0], -a * b / pivot), None
 
 
-def _update(work: extended.Pair, chunk: jax.Array) -> tuple[extended.Pair, None]:
+def _update(work: extended.Pair, chunk: tuple) -> tuple[extended.Pair, None]:
     high, low = work
     terms = extended.eliminated(*((gather(high, index), gather(low, index)) for index in chunk[1:]))
     return (scatter(high, chunk[0], -terms[0]), scatter(low, chunk[0], -terms[1])), None
 
 
-def _invert_top(high: jax.Array, low: jax.Array, boost: jax.Array, precise: Data) -> jax.Array:
-    """The inverse of a Cholesky factor of the matrix whose lower triangle is high + low.
+def _invert_top(work: extended.Pair, size: int, boost: jax.Array, precise: Data) -> jax.Array:
+    """The inverse of a Cholesky factor of the matrix whose lower triangle ends the workspace.
 
     Where a pivot is too small to trust, what the factor has missed is found in extended precision.
     Seen through that factor the matrix is well conditioned, and is factored once more.
     """
-    eps, info = epsilon(high), jnp.finfo(high.dtype)
-    identity = jnp.eye(len(high), dtype=high.dtype)
-    diagonal = jnp.diag(high) + jnp.diag(low)
-    unit = power_of_two(jax.lax.rsqrt(diagonal) / 2**0.5)
-    shift = 4 * eps * boost**0.5
-    scaled = (high + low) * unit * unit[:, None]
-    lower = jax.lax.linalg.cholesky(scaled + shift * identity, symmetrize_input=False)
+
+    def columns(part: jax.Array) -> jax.Array:
+        return part[-(size**2) :].reshape(size, size)
+
+    whole = columns(work[0]) + columns(work[1])
+    eps, info = epsilon(whole), jnp.finfo(whole.dtype)
+    unit, shift = power_of_two(jax.lax.rsqrt(jnp.diag(whole)) / 2**0.5), 4 * eps * boost**0.5
+    scaled = whole * unit * unit[:, None] + shift * jnp.eye(size, dtype=whole.dtype)
+    lower = jax.lax.linalg.cholesky(by_columns(scaled), symmetrize_input=False)
     inverse = _invert_triangle(lower)
 
     def correct() -> jax.Array:
         coarse, fine = extended.on_grid(lower, 2.0 ** -(info.nmant // 2 + 1))
         cross = dot(fine, (coarse + fine / 2).T)
-        head, tail = ((part + jnp.tril(part, -1).T) * unit * unit[:, None] for part in (high, low))
+        head, tail = ((a + jnp.triu(a, 1).T) * unit * unit[:, None] for a in map(columns, work))
         missed = (head - dot(coarse, coarse.T)) + (tail - cross - cross.T)
-        seen = dot(dot(inverse, missed), inverse.T) + (1 + eps**0.5 / 8 * boost) * identity
-        return solve_triangular(jnp.linalg.cholesky(seen), inverse, lower=True)
+        seen = dot(dot(inverse, missed), inverse.T)
+        seen += (1 + eps**0.5 / 8 * boost) * jnp.eye(size, dtype=whole.dtype)
+        return transposed(solve_triangular(jnp.linalg.cholesky(seen), inverse, lower=True).T)
 
     # A row's squared length is at most the inverse of the least eigenvalue, and seldom far less.
-    doubtful = shift * jnp.max(dot(inverse**2, jnp.ones_like(unit))) > 1e-3
-    return jax.lax.cond(doubtful & precise, correct, lambda: inverse) * unit
+    doubtful = shift * jnp.max(jnp.sum(inverse**2, axis=1)) > 1e-3
+    return jax.lax.cond(doubtful & precise, lambda: correct() * unit, lambda: inverse * unit)
 
 
 def _invert_triangle(lower: jax.Array) -> jax.Array:
-    """Blocks of columns skip the zeros above them, which halves the work."""
+    """Blocks of rows skip the zeros to their right, which halves the work."""
     size, blocks = len(lower), []
-    width = max(_LEAST_BLOCK, -(-size // 4))
-    for start in range(0, size, width):
-        units = jnp.eye(size - start, min(width, size - start), dtype=lower.dtype)
-        block = solve_triangular(lower[start:, start:], units, lower=True)
-        blocks.append(jnp.pad(block, ((start, 0), (0, 0))))
-    return jnp.concatenate(blocks, axis=1)
+    height = -(-size // min(-(-size // _BLOCK), 4))
+    for start in range(0, size, height):
+        end = min(start + height, size)
+        units = by_columns(jnp.eye(end - start, end, start, dtype=lower.dtype))
+        block = solve_triangular(lower[:end, :end], units, trans="T", lower=True).T
+        blocks.append(jnp.pad(block, ((0, 0), (0, size - end))))
+    return jnp.concatenate(blocks)
 
 
 def forward(schedule: Schedule, inverse: Inverse, v: jax.Array) -> jax.Array:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._numerics.arrays import Data, epsilon
+from jbarons._numerics.arrays import Data, between, epsilon
 
 Pair = tuple[Data, Data]
 
@@ -24,7 +24,7 @@ def halves(x: Data) -> Pair:
         spread = x * (2.0 ** (info.nmant // 2 + 1) + 1)
         high: Data = spread - (spread - x)
     elif info.bits == 64:  # A TPU has no reduce_precision for it, so float32's mantissa must do.
-        narrow = jnp.clip(x, -_NARROW, _NARROW).astype(jnp.float32)
+        narrow = between(x, -_NARROW, _NARROW).astype(jnp.float32)
         high = jax.lax.reduce_precision(narrow, 8, 22).astype(x.dtype)
     else:
         high = jax.lax.reduce_precision(x, info.nexp, (info.nmant - 1) // 2)

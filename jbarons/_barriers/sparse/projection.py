@@ -4,14 +4,15 @@ A row with a slack is an inequality, and one without is an equality. A few dense
 the normal matrix, so they are left out of it and brought back by a thin QR factorisation.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.sparse import cholesky
-from jbarons._barriers.sparse.rows import gather, scatter
-from jbarons._numerics.arrays import Data, dot, reciprocal
+from jbarons._barriers.sparse.rows import gather, row_sums, scatter
+from jbarons._numerics.arrays import Data, by_columns, dot, reciprocal
 
 
 class Projector(NamedTuple):
@@ -53,6 +54,9 @@ class Pattern(NamedTuple):
         """Puts one number for each row in the order of elimination."""
         return gather(values, self.order)
 
+    def _sums(self, terms: jax.Array) -> jax.Array:
+        return row_sums(self.rows, terms, self.position.size)
+
     def factor(
         self, entries: jax.Array, widths: jax.Array, slacks: jax.Array, shift: Data
     ) -> Projector:
@@ -60,37 +64,42 @@ class Pattern(NamedTuple):
         entries, slacks = entries * gather(widths, self.columns), self.place(slacks)
         ignored = jnp.isinf(slacks)
         # Two passes, lest the squares overflow.
-        scales = reciprocal(scatter(slacks, self.rows, jnp.abs(entries)))
+        scales = reciprocal(slacks + self._sums(jnp.abs(entries)))
         slacks = jnp.where(ignored, 0, slacks)
         squares = (entries * gather(scales, self.rows)) ** 2
-        scales *= reciprocal(jnp.sqrt(scatter((slacks * scales) ** 2, self.rows, squares)))
+        scales *= reciprocal(jnp.sqrt((slacks * scales) ** 2 + self._sums(squares)))
         entries, slacks = entries * gather(scales, self.rows), slacks * scales
         inverse = cholesky.factor(self.schedule, entries, jnp.where(scales > 0, slacks, 1), shift)
         basis = jnp.zeros((0, 0), widths.dtype)
         if count := self.dense.size:
             whitened = self.whiten_dense(entries, inverse, widths)
-            basis = jnp.linalg.qr(jnp.vstack([whitened, jnp.eye(count, dtype=widths.dtype)]))[0]
+            stacked = jnp.hstack([whitened, jnp.eye(count, dtype=widths.dtype)])
+            basis = jnp.linalg.qr(by_columns(stacked))[0]
         return Projector(widths, scales, entries, slacks, inverse, basis)
 
     def whiten_dense(self, entries: jax.Array, inverse: cholesky.Inverse, like: Data) -> jax.Array:
-        """F·V."""
-        count = self.dense.size
-        number = jnp.full(like.shape, count).at[self.dense].set(jnp.arange(count))
-        columns = jnp.zeros((self.position.size, count + 1), entries.dtype)
-        columns = columns.at[self.rows, gather(number, self.columns)].add(entries)[:, :count]
-        return jax.vmap(lambda v: cholesky.forward(self.schedule, inverse, v), 1, 1)(columns)
+        """The columns of F·V."""
+        count, size = self.dense.size, self.position.size
+        number = jnp.full(like.shape, count, "int32")
+        number = number.at[self.dense].set(jnp.arange(count, dtype="int32"))
+        places = gather(number, self.columns) * size + self.rows
+        columns = scatter(jnp.zeros_like(entries, shape=(count + 1) * size), places, entries)
+        whiten = functools.partial(cholesky.forward, self.schedule, inverse)
+        return jax.vmap(whiten)(columns[:-size].reshape(count, size))
 
     def image(self, projector: Projector, v: jax.Array) -> jax.Array:
         """The scaled matrix times v."""
         size = projector.widths.size
         terms = projector.entries * gather(v[:size], self.columns)
-        return scatter(projector.slacks * v[size:], self.rows, terms)
+        return projector.slacks * v[size:] + self._sums(terms)
 
     def solve(self, projector: Projector, image: jax.Array) -> tuple[jax.Array, jax.Array]:
         """The shortest vector with this image, and the combination of the rows that it is."""
         whitened = cholesky.forward(self.schedule, projector.inverse, image)
         if self.dense.size:
-            along = dot(projector.basis, dot(whitened, projector.basis[: image.size]))
+            along = dot(
+                projector.basis, dot(jnp.pad(whitened, (0, self.dense.size)), projector.basis)
+            )
             whitened -= along[: image.size]
         multipliers = cholesky.backward(self.schedule, projector.inverse, whitened)
         terms = projector.entries * gather(multipliers, self.rows)

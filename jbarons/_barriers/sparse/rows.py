@@ -1,6 +1,7 @@
 """Sparse linear constraints, and the log barrier of sparse inequalities."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jbarons._barriers.term import Iterate, Root
 from jbarons._numerics.arrays import Data, epsilon, namespace, pair, pytree
 from jbarons._numerics.sums import power_of_two
 
+_LONG_ROW, _PLACES = 8, 4  # A processor overlaps the additions of shorter rows by itself.
+
 
 def gather(vector: jax.Array, index: Data) -> jax.Array:
     """vector[index], for indices that are known to be in range."""
@@ -22,6 +25,18 @@ def gather(vector: jax.Array, index: Data) -> jax.Array:
 def scatter(vector: jax.Array, index: Data, terms: jax.Array) -> jax.Array:
     """Adds `terms` to vector[index], for indices that are known to be in range."""
     return vector.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def row_sums(rows: Data, terms: jax.Array, count: int) -> jax.Array:
+    """The sum of each row's terms, where a row's terms stand together.
+
+    An addition waits for the last one to the same place, so long rows take several places in turn.
+    """
+    if terms.size < _LONG_ROW * count:
+        return scatter(jnp.zeros_like(terms, shape=count), rows, terms)
+    index = rows + count * (jnp.arange(terms.size, dtype=jnp.int32) & (_PLACES - 1))
+    sums = scatter(jnp.zeros_like(terms, shape=_PLACES * count), index, terms)
+    return functools.reduce(jnp.add, jnp.split(sums, _PLACES))
 
 
 @pytree
@@ -64,7 +79,7 @@ class Constraints:
         return dataclasses.replace(self, side=side, side_lost=lost)
 
     def _sum(self, terms: jax.Array) -> jax.Array:
-        return scatter(jnp.zeros(self.side.shape, terms.dtype), self.rows, terms)
+        return row_sums(self.rows, terms, self.side.size)
 
     def times(self, x: jax.Array) -> jax.Array:
         """A·x."""
@@ -93,7 +108,7 @@ class Constraints:
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
         index = pair(self.rows, self.rows + unit.size).ravel()  # One scatter sums both parts.
-        sums = scatter(jnp.zeros_like(x, shape=2 * unit.size), index, pair(*parts).ravel())
+        sums = row_sums(index, jnp.concatenate(parts), 2 * unit.size)
         high, low = sums[: unit.size] * unit, sums[unit.size :] * unit
         lost = jnp.where(narrow & jnp.isfinite(self.side), self.side_lost, 0)
         return (high - self.side) + (low - lost)

@@ -137,18 +137,18 @@ def _ranges(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndar
     return which, np.arange(len(which), dtype=np.int32) + offsets[which]
 
 
-def _chunks(levels: list[np.ndarray]) -> np.ndarray:
+def _chunks(levels: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     """Pads each level's updates to whole chunks, by an eighth of all of them or so."""
     sizes = np.array([level.shape[1] for level in levels])
     length = int(np.clip(sizes.mean() / 4, 64, 4096)) // 64 * 64
     counts = -(-sizes // length)
-    updates = np.empty((counts.sum(), 4, length), np.int32)
+    updates = np.empty((4, counts.sum(), length), np.int32)
     for end, count in zip(np.cumsum(counts), counts, strict=True):
         level = levels.pop(0)  # Each is freed once it is copied.
         whole, rest = divmod(level.shape[1], length)
-        own = updates[end - count : end].transpose(1, 0, 2)
+        own = updates[:, end - count : end]
         own[:, :whole] = level[:, : whole * length].reshape(4, whole, length)
         if rest:
             own[:, -1] = [[ZERO], [ZERO], [ZERO], [ONE]]
             own[:, -1, :rest] = level[:, -rest:]
-    return updates
+    return tuple(updates)

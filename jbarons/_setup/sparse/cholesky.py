@@ -96,7 +96,7 @@ def _workspace(schedule: Schedule, entries: np.ndarray, diagonal: np.ndarray) ->
 
 def _plain(schedule: Schedule, entries: np.ndarray, diagonal: np.ndarray) -> HostInverse | None:
     work, size = _workspace(schedule, entries, diagonal), schedule.top
-    for target, a, b, pivot in schedule.updates:
+    for target, a, b, pivot in zip(*schedule.updates, strict=True):
         np.subtract.at(work, target, work.take(a) * work.take(b) / work.take(pivot))
     own = work[CONSTANTS + entries.size :][: schedule.low]
     if not np.all(own > _TRUSTED):
@@ -115,7 +115,7 @@ def _extended(
     """A complex number holds a high and a low part, so that both are fetched at once."""
     high, low = extended.summable(extended.product(*[extended.halves(diagonal)] * 2))
     work, size = _workspace(schedule, entries, high + 1j * (low + shift)), schedule.top
-    for target, *sources in schedule.updates:
+    for target, *sources in zip(*schedule.updates, strict=True):
         pairs = [(z.real, z.imag) for z in map(work.take, sources)]
         terms = np.empty(len(target), complex)
         terms.real, terms.imag = extended.eliminated(*pairs)
