@@ -108,7 +108,7 @@ class Constraints:
         own = gather(1 / unit, self.rows)
         parts = extended.summable((terms[0] * own, terms[1] * own))
         index = pair(self.rows, self.rows + unit.size).ravel()  # One scatter sums both parts.
-        sums = row_sums(index, jnp.concatenate(parts), 2 * unit.size)
+        sums = row_sums(index, pair(*parts).ravel(), 2 * unit.size)
         high, low = sums[: unit.size] * unit, sums[unit.size :] * unit
         lost = jnp.where(narrow & jnp.isfinite(self.side), self.side_lost, 0)
         return (high - self.side) + (low - lost)
