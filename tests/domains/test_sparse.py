@@ -15,7 +15,9 @@ from scipy.sparse import csgraph
 import jbarons
 from benchmarks.peers import Constraints
 from benchmarks.sparse_sets import Problem, grid, load, plan
+from jbarons._barriers.sparse.cholesky import _invert_triangle
 from jbarons._barriers.sparse.form import Sparse
+from jbarons._barriers.sparse.rows import row_sums
 from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
 from tests.support import follow, play, repeat, wide
@@ -100,6 +102,21 @@ def test_a_solve_near_a_vertex_matches_dense_algebra(name, dtype):
     error = np.sqrt((ours - exact) @ hessian @ (ours - exact) / (exact @ hessian @ exact))
     # The widths span 10⁴ or more. Normal equations in plain arithmetic would lose the square.
     assert error < 1e5 * np.finfo(dtype).eps
+
+
+@pytest.mark.parametrize("size", [1, 201, 803])
+def test_a_triangle_inverted_in_blocks_matches_lapack(size):
+    lower = np.eye(size) + np.tril(np.random.default_rng(0).normal(size=(size, size))) / size / 2
+    ours = jax.jit(_invert_triangle)(lower.astype(np.float32))
+    np.testing.assert_allclose(ours, linalg.inv(lower), atol=1e-6)
+
+
+@pytest.mark.parametrize("entries", [0, 9, 501])
+def test_short_and_long_rows_sum_alike(entries):
+    rng = np.random.default_rng(0)
+    rows, terms = np.sort(rng.choice([0, 1, 3, 6], entries)), rng.integers(-9, 9, entries)
+    ours = jax.jit(row_sums, static_argnums=2)(rows, terms.astype(np.float32), 8)
+    np.testing.assert_array_equal(ours, np.bincount(rows, terms, 8))
 
 
 @every_problem

@@ -95,6 +95,21 @@ def test_it_does_so_where_most_gradients_are_zero_or_faint_as_in_an_embedding(do
     np.testing.assert_allclose(held, own, atol=1e-3)
 
 
+def test_a_box_is_solved_alike_in_any_units():
+    lower, upper = np.array([-1, 0, -np.inf, -9]), np.array([1, np.inf, 2, 9])
+    target = np.array([3.0, -2, 5, 4])
+
+    def end(length, slope):
+        base = optax.sgd(0.1 * length / slope, 0.5)
+        opt = jbarons.constrain(base, jbarons.box(lower * length, upper * length))
+        start = jnp.full(4, 0.5) * length
+        return play(opt, start, lambda x, _: slope * (x / length - target), 300)[0][-1] / length
+
+    units = np.meshgrid([1e-6, 1, 1e12], [1e-20, 1, 1e17])
+    ends = jax.jit(jax.vmap(end))(*(jnp.ravel(unit) for unit in units))
+    np.testing.assert_allclose(ends, np.tile(target.clip(lower, upper), (9, 1)), atol=1e-4)
+
+
 def test_weight_decay_acts_without_a_gradient_and_convergence_to_zero_stays_finite():
     for base, slope in [(optax.adamw(0.1, weight_decay=1.0), 0), (optax.sgd(0.5), 1)]:
         opt = jbarons.constrain(base, jbarons.box(-1, 3))
