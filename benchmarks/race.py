@@ -125,7 +125,7 @@ def main(argv: list[str] | None = None) -> int:
     parser.add_argument("--data", type=Path, help="the folder of real sets")
     parser.add_argument("--sets", help="some of their names")
     parser.add_argument("--without", default="", help="names to leave out")
-    parser.add_argument("--seconds", type=float, default=1.5, help="for each run of OSQP")
+    parser.add_argument("--seconds", type=float, default=15, help="for each run of OSQP")
     parser.add_argument("--smoke", action="store_true", help="use tiny sizes")
     args = parser.parse_args(argv)
     rounds, outside = 20 if args.smoke else 1000, 0
@@ -146,6 +146,7 @@ def main(argv: list[str] | None = None) -> int:
     print()
     for key in TOLERANCES:
         ratios, regrets = np.array([cells[5:7] for cells in paces if cells[1] == key]).T
+        regrets = np.where(regrets < 0, np.inf, regrets)  # A negative ratio counts against us.
         print(
             f"At {key}, OSQP ÷ ours: least {ratios.min():.3g}, median {np.median(ratios):.3g}, "
             f"most {ratios.max():.3g}. Our regret ÷ its: median {np.median(regrets):.3g}."
