@@ -111,7 +111,13 @@ CASES = {
         lambda x: [x >= 0, cp.sum(x) == 1, cp.norm(x) <= 0.5],
     ),
 }
-every_domain = pytest.mark.parametrize("name", CASES)
+SLOW = (  # Each is built of the same parts as a set that the quick tests keep.
+    *("ball_and_polytope", "diagonal_ellipsoid", "doubly_stochastic", "correlation_matrices"),
+    *("positive_definite", "flows", "ellipsoid", "lee_sidford"),
+)
+every_domain = pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in CASES]
+)
 
 
 @functools.cache

@@ -43,6 +43,7 @@ def test_gradient_and_hessian_match_autodiff(p):
         assert float(point.weights.sum()) == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_repeated_facet_costs_under_half_the_log_barriers_regret():
     assert crowded_cube("lee_sidford", p=8).center[0] == pytest.approx(0.68, abs=0.005)
     gradients = drifting(2000, 3, drift=0) + np.array([0.1, 0.05, -0.05])
@@ -66,6 +67,7 @@ def test_ten_thousand_rows_need_no_square_matrix():
 
 
 @pytest.mark.parametrize("make", [jbarons.barons, lambda d: jbarons.algorithm1(d, 0.02)])
+@pytest.mark.slow
 def test_both_optimizers_run_under_vmap_in_float32(make):
     A = unit_rows(30, 3)
     domain = jbarons.polytope(A, np.ones(30), barrier="lee_sidford")

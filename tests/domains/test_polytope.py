@@ -86,6 +86,7 @@ def test_zero_repeated_and_infinite_rows_leave_the_square():
         ({"A_ub": [[1, 0, 1], [-1, 0, -1]], "b_ub": [3, -3]}, 2),
     ],
 )
+@pytest.mark.slow
 def test_a_square_in_three_dimensions(extra, height):
     domain = jbarons.polytope(**{"bounds": [(0, 1), (0, 1), (None, None)], **extra})
     assert domain.dim == 2
@@ -225,6 +226,7 @@ def test_the_diameter_bounds_each_coordinates_range_closely(stretch, equalities)
 
 
 @pytest.mark.parametrize(("cap", "steps"), [(None, 2.2), (0.01, 4.4)])
+@pytest.mark.slow
 def test_a_large_simplex_takes_few_steps_a_round_to_the_optimum_of_highs(cap, steps):
     size, rounds = 4000, 200
     bounds = np.c_[np.zeros(size), np.full(size, cap or np.inf)]

@@ -34,6 +34,7 @@ def test_marginals_agree_to_the_rounding_of_their_dtype(kind, shape, dtype):
 
 @pytest.mark.parametrize("kind", ["polytope", "flows"])
 @pytest.mark.parametrize("small", [2, 29])
+@pytest.mark.slow
 def test_each_equality_holds_to_the_rounding_of_its_own_terms(kind, small):
     supplies = np.append(1e6, np.ones(small))
     domain, matrix = transport(kind, supplies, supplies[::-1])
@@ -49,6 +50,7 @@ def test_each_equality_holds_to_the_rounding_of_its_own_terms(kind, small):
 
 @pytest.mark.parametrize("bounds", [(0, 1e8), (-1e8, 1e8), (-1e15, 1e15)])
 @pytest.mark.parametrize("equalities", [0, 2])
+@pytest.mark.slow
 def test_loose_bounds_cost_no_digits(bounds, equalities):
     A, E, cost = unit_rows(40, 8), unit_rows(2, 8, 1)[:equalities], unit_rows(1, 8, 2)[0]
     arguments = A, np.ones(40), E, E @ np.full(8, 0.1), bounds
@@ -68,6 +70,7 @@ def test_loose_bounds_cost_no_digits(bounds, equalities):
         (jbarons.l1_ball(5, 1.5), [1, 1, 1, 1, 1], 1, 4),
     ],
 )
+@pytest.mark.slow
 def test_an_l1_ball_meets_a_plane_in_a_face_or_a_slice(ball, row, side, dim):
     domain = jbarons.intersect(ball, jbarons.polytope(A_eq=[row], b_eq=[side]))
     assert domain.dim == dim

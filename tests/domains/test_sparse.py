@@ -129,6 +129,7 @@ def test_barons_reaches_the_optimum_of_highs_in_float32(name):
     assert 0 < gaps[1] < 5e-3 * gaps[0]
 
 
+@pytest.mark.slow
 def test_constrain_finds_a_projection_under_vmap():
     domain, rng = domain_of("grid"), np.random.default_rng(1)
     vertices = np.array([GRID.solve(rng.uniform(1, 2, GRID.cost.size)) for _ in range(2)])
@@ -214,6 +215,7 @@ def test_too_much_fill_is_refused_at_once():
         jbarons.flows(edges, np.zeros(40_000), 1.0)
 
 
+@pytest.mark.slow
 def test_float32_is_refused_where_small_flows_are_differences_of_large_ones():
     # Each block has u − v = s and u − v = t: only the rows' difference says that s = t.
     block = sparse.csr_array([[1.0, -1, -1, 0], [1, -1, 0, -1]])

@@ -173,6 +173,7 @@ def test_units_change_nothing(make):
     assert found.gap.max() < 1e-3
 
 
+@pytest.mark.slow
 def test_regret_with_a_variable_in_units_of_1e9():
     def regret(optimizer, unit):
         domain = jbarons.polytope([[1, 1 / unit]], [1], bounds=(0, None))

@@ -151,6 +151,7 @@ def test_float64_gets_far_closer_to_a_vertex(small):
     assert 0 < gap < 1e-7
 
 
+@pytest.mark.slow
 def test_an_orthant_needs_a_radius_only_for_the_papers_algorithm():
     orthant = jbarons.polytope(bounds=[(0, None)] * 2)
     with pytest.raises(ValueError, match=r"unbounded.*radius"):

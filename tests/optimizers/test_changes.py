@@ -54,6 +54,7 @@ def go_on(make, domain, params, state):
 
 @pytest.mark.parametrize("name", SETS)
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.slow
 def test_the_next_update_is_inside_and_what_was_learned_stays(make, name):
     params, state = jnp.full(6, 1 / 6), None
     for turn, limit in enumerate([0.5, 0.25, 0.249, 0.6]):

@@ -65,6 +65,7 @@ def test_a_checkpoint_of_format_2_opens_from_flax_and_from_orbax(tmp_path):
         chex.assert_trees_all_equal(jbarons.migrate(source, blank, sets), run, strict=False)
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
     (opt, blank), stored = setting(MORE_SETS), fixture("format1")
     run = jbarons.migrate(stored, blank, MORE_SETS)

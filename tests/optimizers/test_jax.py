@@ -54,6 +54,7 @@ def derivatives(make, domain, modes):
 
 
 @pytest.mark.parametrize("make", MAKERS.values(), ids=MAKERS)
+@pytest.mark.slow
 def test_in_a_box_both_modes_match_finite_differences(make):
     found, slopes = derivatives(make, SETS["box"], [jax.grad, jax.jacfwd])
     np.testing.assert_allclose(found, [slopes, slopes], atol=1e-5 * np.abs(slopes).max())
@@ -111,5 +112,6 @@ def test_a_box_keeps_at_most_six_times_its_parameters():
         assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= 6 * 10**6
 
 
+@pytest.mark.slow
 def test_a_round_launches_little():
     in_a_new_process("tests.optimizers.launches", XLA_FLAGS="")

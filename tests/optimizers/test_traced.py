@@ -96,6 +96,7 @@ def test_the_prices_are_a_conic_solvers_multipliers(name, optimizer):
 
 
 @pytest.mark.parametrize("optimizer", ["constrain", pytest.param("barons", marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_attack_on_each_image_gains_nearly_all_it_can(optimizer):
     rng = np.random.default_rng(0)
     images = (rng.uniform(size=(128, 784)) * (rng.uniform(size=(128, 784)) < 0.2)).astype("float32")

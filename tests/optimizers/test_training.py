@@ -60,6 +60,7 @@ def test_digits_with_norm_limits_on_one_layer():
 
 
 @pytest.mark.parametrize(("bounds", "radius"), [(None, 1000.0), (None, None), ((0, 400), None)])
+@pytest.mark.slow
 def test_monotone_regression_on_diabetes(bounds, radius):
     features, targets = datasets.load_diabetes(return_X_y=True)
     bins = 40
