@@ -95,7 +95,7 @@ def test_the_prices_are_a_conic_solvers_multipliers(name, optimizer):
         np.testing.assert_allclose(prices.lower, limits[1].dual_value, atol=0.01)
 
 
-@pytest.mark.parametrize("optimizer", ["constrain", pytest.param("barons", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("optimizer", ["constrain", "barons"])
 @pytest.mark.slow
 def test_an_attack_on_each_image_gains_nearly_all_it_can(optimizer):
     rng = np.random.default_rng(0)
