@@ -23,7 +23,8 @@ _MAX_LENGTH = 4.0  # A landmark that is so much too stiff should be refreshed in
 _PATIENCE = 3  # Steps after which rounding noise excuses a point from being centred.
 _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 # Margins that were scaled up by this much, and now take this share of a slack, are computed anew.
-_MAX_GROWTH, _NOTABLE_ROUNDING = 1.1, 0.25
+# Until then the least gap that float32 can reach is larger by the same factor.
+_MAX_GROWTH, _NOTABLE_ROUNDING = 1.02, 0.25
 
 
 def step(
