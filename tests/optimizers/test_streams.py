@@ -166,7 +166,9 @@ def test_a_converged_run_does_not_jump_after_a_small_change(seed):
     points = wide(shrinking(jbarons.polytope(A, np.ones(40)), target, curvature))
     best = 0.99 * daqp.solve(np.diag(curvature), -curvature * target, A, np.ones(40))[0]
     gaps = ((points - 0.99 * target) ** 2 - (best - 0.99 * target) ** 2) @ curvature / 2
-    assert gaps[50:].max() < 1e-3
+    # While the rule forgets the old stream its steps grow, and may overshoot for a few rounds.
+    # Rounding decides on which seeds, and when. Once that is over, nothing may stir the point.
+    assert gaps[50:].max() < 1e-2 and gaps[300:].max() < 1e-4
 
 
 @functools.partial(jax.jit, static_argnums=1)
