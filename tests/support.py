@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 
 import jbarons
 from benchmarks.timing import drifting as drifting
@@ -61,6 +62,11 @@ def seeded(count, **choices):
         return run
 
     return decorate
+
+
+def slow_except(names, quick):
+    """The names as a test's parameters, all marked slow but the quick ones."""
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
 def repeat(gradient, rounds, dtype=float):

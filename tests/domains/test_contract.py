@@ -14,7 +14,7 @@ from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
 from jbarons._sets.linear import linear_part
 from tests import support
-from tests.support import drifting, repeat, seeded, total_loss, unit_rows, wide
+from tests.support import drifting, repeat, seeded, slow_except, total_loss, unit_rows, wide
 
 ROUNDS = 2000
 follow = support.optimised(support.follow)
@@ -115,9 +115,7 @@ SLOW = (  # Each is built of the same parts as a set that the quick tests keep.
     *("ball_and_polytope", "diagonal_ellipsoid", "doubly_stochastic", "correlation_matrices"),
     *("positive_definite", "flows", "ellipsoid", "lee_sidford"),
 )
-every_domain = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=pytest.mark.slow if name in SLOW else ()) for name in CASES]
-)
+every_domain = pytest.mark.parametrize("name", slow_except(CASES, CASES.keys() - SLOW))
 
 
 @functools.cache

@@ -12,7 +12,7 @@ import pytest
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._sets.matrices import functions
-from tests.support import play, status, wide
+from tests.support import play, slow_except, status, wide
 
 slow = pytest.mark.slow
 N = 6
@@ -86,8 +86,7 @@ SETS = {
 
 
 def each_set(*fast):
-    names = [name if name in fast else pytest.param(name, marks=slow) for name in SETS]
-    return pytest.mark.parametrize("name", names)
+    return pytest.mark.parametrize("name", slow_except(SETS, fast))
 
 
 @functools.cache

@@ -11,7 +11,7 @@ import pytest
 
 import jbarons
 from tests.optimizers.forms import FORMS, MATRICES, OPTIMIZERS, ROUNDS, advance, target
-from tests.support import wide
+from tests.support import slow_except, wide
 
 QUICK = {"dense", "ball", "tree"}
 
@@ -27,9 +27,7 @@ def distance(params):
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize(
-    "form", [pytest.param(form, marks=() if form in QUICK else pytest.mark.slow) for form in FORMS]
-)
+@pytest.mark.parametrize("form", slow_except(FORMS, QUICK))
 def test_a_checkpoint_of_format_2_opens_and_plays_on(form, optimizer):
     (sets, params), old = FORMS[form](), stored(2)[f"{form} {optimizer}"]
     opt = OPTIMIZERS[optimizer](sets)

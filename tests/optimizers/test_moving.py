@@ -14,7 +14,7 @@ import jbarons
 from benchmarks.sparse_sets import plan
 from jbarons import Status
 from jbarons._solvers.newton.solver import Newton
-from tests.support import unit_rows, wide
+from tests.support import slow_except, unit_rows, wide
 
 ROUNDS, SIZE = 600, 12
 A = np.random.default_rng(0).uniform(0.1, 1, (5, SIZE))
@@ -96,9 +96,7 @@ CASES = {  # The set, how a factor k moves it, and its constraints for that k.
     ),
 }
 QUICK = "rows", "equality", "l1_centre"
-every_case = pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
-)
+every_case = pytest.mark.parametrize("name", slow_except(CASES, QUICK))
 
 
 @functools.cache

@@ -10,7 +10,7 @@ import pytest
 import jbarons
 from jbarons import Status
 from jbarons._compat import enable_x64
-from tests.support import play, status, wide
+from tests.support import play, slow_except, status, wide
 
 TARGET, AXES = np.array([2.0, -1.5, 0.3, 0.1]), np.array([1.0, 2, 3, 4])
 SETS = {
@@ -69,9 +69,7 @@ def test_a_run_follows_a_radius_that_shrinks_vanishes_and_returns(name, optimize
 
 
 @pytest.mark.parametrize("optimizer", ["constrain", pytest.param("barons", marks=pytest.mark.slow)])
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name == "ball" else pytest.mark.slow) for name in SETS]
-)
+@pytest.mark.parametrize("name", slow_except(SETS, ["ball"]))
 def test_the_derivative_by_the_radius_is_that_of_central_differences(name, optimizer):
     def end(radius):
         opt = OPTIMIZERS[optimizer](SETS[name][0](radius))
