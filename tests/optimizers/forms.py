@@ -60,6 +60,36 @@ MATRICES = {  # Format 2 has none.
     "correlation": alone(lambda: jbarons.correlation_matrices(3)),
     "monotone": alone(lambda: jbarons.monotone((2, 3), -0.5, 0.5)),
 }
+PENCIL = np.eye(3)[:, [[0, 1], [1, 2]]] - 0.5 * np.eye(2) * [[[1]], [[0]], [[1]]]
+FURTHER = {  # Only the fixture of release 9c33bef, and later ones, have these.
+    "tall": alone(lambda: jbarons.monotone((24, 24), -0.5, 0.5)),
+    "sparse_rows": alone(
+        lambda: jbarons.polytope(
+            sum(np.eye(150, 600, 150 * k) for k in range(4)), np.full(150, 0.5), bounds=(-0.7, 0.7)
+        )
+    ),
+    "moved": alone(lambda: jbarons.polytope(ROWS, np.ones(8)).replace(b_ub=np.full(8, 0.4))),
+    "ellipsoid": alone(lambda: jbarons.ellipsoid(2 * np.eye(3) + 0.5)),
+    "simplex_and_ball": alone(lambda: jbarons.intersect(jbarons.simplex(9), jbarons.ball(9, 0.5))),
+    "l1_and_rows": alone(
+        lambda: jbarons.intersect(jbarons.l1_ball(3), jbarons.polytope(ROWS, np.full(8, 0.6)))
+    ),
+    "cone": alone(lambda: jbarons.second_order_cone(np.eye(3), np.zeros(3), [0.3, 0, 0], 0.7)),
+    "matrix_inequality": alone(
+        lambda: jbarons.intersect(
+            jbarons.linear_matrix_inequality(0.5 * np.eye(2), PENCIL), jbarons.box(-1, 1)
+        )
+    ),
+    "from_barrier": alone(
+        lambda: jbarons.from_barrier(lambda x: -jnp.log(1 - x @ x), np.zeros(3), nu=1)
+    ),
+    "cut_matrix": alone(
+        lambda: jbarons.intersect(
+            jbarons.spectral_ball((3, 2), 0.8), jbarons.polytope([np.ones(6)], [0.1])
+        )
+    ),
+}
+EVERY = FORMS | MATRICES | FURTHER
 OPTIMIZERS = {
     "barons": jbarons.barons,
     "constrain": lambda sets: jbarons.constrain(optax.adam(0.02), sets),
@@ -90,7 +120,7 @@ def advance(opt, run):
 
 if __name__ == "__main__":
     stored = {}
-    for form, make in (FORMS | MATRICES).items():
+    for form, make in EVERY.items():
         sets, params = make()
         for name, optimizer in OPTIMIZERS.items():
             opt = optimizer(sets)

@@ -1,4 +1,4 @@
-"""Checkpoints of releases f48b08d and 71c78c6 open and play on, on every set of `forms.py`."""
+"""Checkpoints of f48b08d, 71c78c6 and 9c33bef open and play on, on every set of `forms.py`."""
 
 import functools
 from pathlib import Path
@@ -10,16 +10,15 @@ import numpy as np
 import pytest
 
 import jbarons
-from tests.optimizers.forms import FORMS, MATRICES, OPTIMIZERS, ROUNDS, advance, target
+from tests.optimizers.forms import EVERY, FORMS, OPTIMIZERS, ROUNDS, advance, target
 from tests.support import slow_except, wide
 
 QUICK = {"dense", "ball", "tree"}
 
 
 @functools.cache
-def stored(number):
-    file = Path(__file__).with_name(f"format{number}_forms.msgpack")
-    return flax.msgpack_restore(file.read_bytes())
+def stored(name):
+    return flax.msgpack_restore(Path(__file__).with_name(f"{name}.msgpack").read_bytes())
 
 
 def distance(params):
@@ -29,23 +28,13 @@ def distance(params):
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("form", slow_except(FORMS, QUICK))
 def test_a_checkpoint_of_format_2_opens_and_plays_on(form, optimizer):
-    (sets, params), old = FORMS[form](), stored(2)[f"{form} {optimizer}"]
-    opt = OPTIMIZERS[optimizer](sets)
-    blank = {"params": params, "state": opt.init(params)}
-    run = jbarons.migrate(old["run"], blank, sets)
-    chex.assert_trees_all_equal_shapes_and_dtypes(run, blank)
-    for name in ("point", "inner"):
-        ours = flax.to_state_dict(getattr(run["state"], name))
-        chex.assert_trees_all_equal(ours, old["run"]["state"][name])
-    assert_plays_on(opt, sets, run, old["later"])
+    assert_opens("format2_forms", form, optimizer, ["point", "inner"])
 
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
-@pytest.mark.parametrize("form", FORMS | MATRICES)
-def test_a_checkpoint_of_format_3_fits_as_it_is(form, optimizer):
-    (sets, params), old = (FORMS | MATRICES)[form](), stored(3)[f"{form} {optimizer}"]
-    blank = {"params": params, "state": jax.eval_shape(OPTIMIZERS[optimizer](sets).init, params)}
-    chex.assert_trees_all_equal_shapes_and_dtypes(old["run"], flax.to_state_dict(blank))
+@pytest.mark.parametrize("form", slow_except(EVERY, {"dense", "definite"}))
+def test_a_checkpoint_of_format_3_opens_and_plays_on(form, optimizer):
+    assert_opens("format3_release", form, optimizer, ["point", "inner", "coordinates"])
 
 
 @pytest.mark.slow
@@ -53,10 +42,19 @@ def test_a_checkpoint_of_format_3_fits_as_it_is(form, optimizer):
     ("form", "optimizer"),
     [("dense", "barons"), ("sparse", "barons"), ("tree", "constrain"), ("definite", "constrain")],
 )
-def test_a_checkpoint_of_format_3_plays_on(form, optimizer):
-    (sets, params), old = (FORMS | MATRICES)[form](), stored(3)[f"{form} {optimizer}"]
+def test_an_earlier_checkpoint_of_format_3_opens_and_plays_on(form, optimizer):
+    assert_opens("format3_forms", form, optimizer, ["point", "inner", "coordinates"])
+
+
+def assert_opens(file, form, optimizer, unchanged):
+    (sets, params), old = EVERY[form](), stored(file)[f"{form} {optimizer}"]
     opt = OPTIMIZERS[optimizer](sets)
-    run = flax.from_state_dict({"params": params, "state": opt.init(params)}, old["run"])
+    blank = {"params": params, "state": opt.init(params)}
+    run = jbarons.migrate(old["run"], blank, sets)
+    chex.assert_trees_all_equal_shapes_and_dtypes(run, blank)
+    for name in unchanged:
+        ours = flax.to_state_dict(getattr(run["state"], name))
+        chex.assert_trees_all_equal(ours, old["run"]["state"][name])
     assert_plays_on(opt, sets, run, old["later"])
 
 
