@@ -6,12 +6,22 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, image_error
+from jbarons._barriers.term import Iterate, Root, Step, Term, image_error
 from jbarons._numerics.arrays import Data, dot, pytree
 
 
 def _at_image(name: str) -> Any:
     return lambda self, x, *rest, **more: getattr(self.base, name)(self.image(x), *rest, **more)
+
+
+def _along_image(name: str) -> Any:
+    def method(self: "Affine", own: Iterate, change: jax.Array, step: Step) -> Any:
+        start, direction = self.image(step.start), dot(self.matrix, step.direction)
+        end = None if step.end is None else self.image(step.end)
+        step = step._replace(start=start, direction=direction, end=end)
+        return getattr(self.base, name)(own, change, step)
+
+    return method
 
 
 def _of_base(name: str) -> Any:
@@ -30,6 +40,8 @@ class Affine(Term):
     rescale, multipliers, reach = _of_base("rescale"), _of_base("multipliers"), _of_base("reach")
     value, slack, rounding = _at_image("value"), _at_image("slack"), _at_image("rounding")
     priced, recall, mark = _at_image("priced"), _at_image("recall"), _at_image("mark")
+    model, bend, advance = _along_image("model"), _along_image("bend"), _along_image("advance")
+    shift = _of_base("shift")
 
     def image(self, x: jax.Array) -> jax.Array:
         return dot(self.matrix, x) + self.offset
@@ -64,17 +76,13 @@ class Affine(Term):
     def curvature_gram(self, x: jax.Array, own: Iterate, basis: jax.Array) -> jax.Array:
         return self.base.curvature_gram(self.image(x), own, dot(self.matrix, basis))
 
-    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def force(self, x: jax.Array, own: Iterate, direction: Data = None) -> jax.Array:
         along = None if direction is None else dot(self.matrix, direction)
-        return dot(self.base.force(self.image(x), own, length, along), self.matrix)
+        return dot(self.base.force(self.image(x), own, along), self.matrix)
 
-    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         along = None if direction is None else dot(self.matrix, direction)
-        return self.base.change(self.image(x), own, length, along)
-
-    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
-        ends = self.image(step.start), self.image(step.end), dot(self.matrix, step.direction)
-        return self.base.advance(own, change, Step(*ends, *step[3:]))
+        return self.base.change(self.image(x), own, along)
 
     def _error(self, error: Data) -> Data:
         return None if error is None else image_error(self.matrix, self.offset, error)

@@ -124,13 +124,13 @@ class Barrier:
         """`restore`, unless the form is inexact: then the next Newton direction sees to it."""
         return self.pin(x) if self.form.inexact else self.restore(x, landmark)
 
-    def size(self, x: jax.Array, stride: Data = 0.0) -> jax.Array:
+    def size(self, x: jax.Array) -> jax.Array:
         """|x|, but a coordinate near 0 keeps the error of a larger number that has cancelled.
 
-        That number is no larger than points about `stride` from x, so that a far facet costs a near
-        one no digits.
+        That number is no larger than x's largest entry, so that a far facet costs a near one no
+        digits.
         """
-        return jnp.abs(x) + jnp.minimum(self.resolution, largest(jnp.abs(x)) + stride + _TINY)
+        return jnp.abs(x) + jnp.minimum(self.resolution, largest(jnp.abs(x)) + _TINY)
 
     def misses(self, x: jax.Array) -> Misses:
         """How far x is from each equality, and the size of that equality's own terms."""

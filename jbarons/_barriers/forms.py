@@ -31,6 +31,7 @@ from jbarons._numerics.reductions import SAFE_RUN, largest, pairwise_sum
 Factor = tuple[Any, ...]
 # How far a point is from each equality, and the sum of the sizes of that equality's terms.
 Misses = tuple[jax.Array, jax.Array]
+_MAX_FAILURES = 4  # Each attempt at a dense factor gains about as many digits as the dtype has.
 
 
 class Site(NamedTuple):
@@ -84,21 +85,19 @@ class Form:
     def factor(self, site: Site, previous: Factor | None) -> Factor:
         raise NotImplementedError
 
+    def attempt(self, site: Site, previous: Factor, failures: Data) -> tuple[Factor, Data]:
+        """One pass of `factor`, and whether the next attempt should go on from its result."""
+        return self.factor(site, previous), False
+
     def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         raise NotImplementedError
 
-    def solve(
-        self, factor: Factor, covector: jax.Array, misses: Any
-    ) -> tuple[jax.Array, jax.Array]:
-        """The Newton direction −K·covector, and a vector as long as its local norm.
-
-        An inexact form's direction also makes up for the point's `Misses`.
-        """
-        whitened = self.whiten(factor, covector)
-        return -self.unwhiten(factor, whitened), whitened
+    def solve(self, factor: Factor, covector: jax.Array, misses: Any) -> jax.Array:
+        """The Newton direction −K·covector. An inexact form's also makes up for the `Misses`."""
+        return -self.unwhiten(factor, self.whiten(factor, covector))
 
     def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
         """Puts x back on the equalities, so that rounding errors do not add up.
@@ -185,6 +184,13 @@ class Dense(WithEqualities):
         return (self.basis,)
 
     def factor(self, site: Site, previous: Factor | None) -> Factor:
+        def again(carry: tuple) -> tuple:
+            return *self.attempt(site, carry[0], carry[2]), carry[2] + 1
+
+        start = previous or (self.basis,), True, jnp.zeros((), jnp.int32)
+        return while_loop(lambda carry: carry[1], again, start, (self, site))[0]
+
+    def attempt(self, site: Site, previous: Factor, failures: Data) -> tuple[Factor, Data]:
         # Near a facet the Hessian's condition number is far beyond float32. Seen through the
         # previous W it is small, so each factorisation corrects the one before.
         def through(basis: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -199,16 +205,11 @@ class Dense(WithEqualities):
         # In float64 the Hessian itself nearly always serves, at under half the cost.
         direct = site.x.dtype == np.float64 and self.basis.shape[1] == site.x.size
         direct = direct and all(term.linear for term in site.terms)
-
-        def correct(carry: tuple) -> tuple:
-            basis, _, passes = carry
-            gram, old = (
-                jax.lax.cond(passes == 0, itself, through, basis) if direct else through(basis)
-            )
-            return *_whitening(gram, old, basis, jnp.maximum(passes - int(direct), 0)), passes + 1
-
-        start = self.basis if previous is None else previous[0], False, jnp.zeros_like(site.x[0])
-        return (while_loop(lambda c: ~c[1] & (c[2] < 5 + direct), correct, start, (self, site))[0],)
+        (old,) = previous
+        gram, basis = jax.lax.cond(failures == 0, itself, through, old) if direct else through(old)
+        failures -= int(direct)
+        new, accurate = _whitening(gram, basis, old, jnp.maximum(failures, 0).astype(old.dtype))
+        return (new,), ~accurate & (failures < _MAX_FAILURES)
 
     def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
         return dot(covector, factor[0])

@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_crossing
+from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_crossing, mismatch
 from jbarons._numerics.arrays import Data, epsilon, power
 
 _LEAST, _MOST = 0.1, 3.0  # The range of z·s at a centred point.
@@ -55,7 +55,7 @@ class Inequalities(Term):
     def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
         slack = values = self.values(x)
         if error is not None:
-            margin = jax.lax.stop_gradient(self).errors(error)
+            margin = self.errors(error)
             slack = jnp.where(values > margin, values, jnp.abs(values) + margin / epsilon(x) ** 0.5)
         side = jnp.asarray(self.side) if self._keeps_side else None
         return Iterate(slack, less(values, slack), 1 / slack, side=side)
@@ -64,11 +64,14 @@ class Inequalities(Term):
     def _keeps_side(self) -> bool:
         return self.linear and self.side is not None
 
-    def recall(self, x: jax.Array, own: Iterate, exact: bool) -> Iterate:
-        side = jnp.asarray(self.side) if self._keeps_side else None
-        if exact or side is None:
-            return own._replace(excess=less(self.values(x, own.slack), own.slack), side=side)
-        return own._replace(excess=own.excess + less(side, own.side), side=side)
+    def recall(self, x: jax.Array, own: Iterate) -> Iterate:
+        if not self._keeps_side:
+            return own._replace(excess=less(self.values(x, own.slack), own.slack))
+        side = jnp.asarray(self.side)
+        return own._replace(excess=less(side, own.side), side=side)
+
+    def shift(self, own: Iterate) -> jax.Array:
+        return jnp.abs(own.excess / own.slack)
 
     def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
         return own._replace(dual=factor * own.dual)
@@ -79,47 +82,45 @@ class Inequalities(Term):
     def curvature_gram(self, x: jax.Array, own: Iterate, basis: jax.Array) -> jax.Array:
         return self.curvature(x, own).gram(basis)
 
-    def multipliers(self, own: Iterate, length: jax.Array, change: jax.Array) -> jax.Array:
-        return length * target(own) / own.slack - own.mark[0] * (own.mark[0] * change)
+    def multipliers(self, own: Iterate, change: jax.Array) -> jax.Array:
+        return target(own) / own.slack - own.mark[0] * (own.mark[0] * change)
 
-    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
-        change = self.change(x, own, length, direction)
-        return self.combine(x, self.multipliers(own, length, change))
+    def force(self, x: jax.Array, own: Iterate, direction: Data = None) -> jax.Array:
+        return self.combine(x, self.multipliers(own, self.change(x, own, direction)))
 
-    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         return own.excess if direction is None else own.excess - self.rates(x, direction)
 
-    def change_to(
-        self, x: jax.Array, own: Iterate, length: jax.Array, direction: jax.Array, end: jax.Array
-    ) -> jax.Array:
-        if self._keeps_side:
-            return less(self.values(end), own.slack)
-        return self.change(x, own, length, direction)
-
     def reach(self, own: Iterate, change: jax.Array) -> jax.Array:
-        return first_crossing(-change / own.slack)
+        return -change / own.slack
+
+    def model(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        return (own.mark[0] * change) ** 2
+
+    def bend(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        rise = change / own.slack
+        return target(own) * rise**2 / (1 if step.length is None else 1 + step.length * rise)
 
     def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
-        old, on, aim = own.slack, own.slack < jnp.inf, target(own)
-        planned = old + step.share * change
+        on, aim, planned = own.slack < jnp.inf, target(own), own.slack + step.length * change
         values = self.values(step.end, planned)
-        slack = jnp.where(values > jnp.abs(planned) / 2, values, planned)
+        near = jnp.abs(less(values, planned)) <= planned / 2
+        slack = jnp.where(near, values, planned)
         # These multipliers balance the Newton system exactly, however stale the landmark is. So
         # if they are positive, their products with the slacks add up to a duality gap.
-        dual = self.multipliers(own, step.length, change) / step.length
-        product = jnp.where(on, dual * slack / aim, 1)
-        reading = Reading(
-            gap=jnp.where(on, jnp.maximum(dual, 0) * slack, 0),
-            bend=jnp.where(on, aim * (change / old) * (change / slack), 0),
-            model=(own.mark[0] * change) ** 2,
-            deviation=jnp.maximum((1 - product) / (1 - _LEAST), (product - 1) / (_MOST - 1)),
-            lag=jnp.where(on, -dual * old / (_MAX_LAG * aim), 0),
-            rounding=jnp.where(slack > 0, own.margin / slack, jnp.inf),
-            excess=jnp.abs(less(values, slack)),
-            residue=self.combine(step.end, jnp.minimum(dual, 0)),
+        dual = self.multipliers(own, change)
+        product = jnp.where(on, dual * slack, 0)
+        share = jnp.where(on, product / aim, 1)
+        kept = jnp.maximum(dual, _LEAST * jnp.minimum(own.dual, aim / slack))
+        new = own._replace(slack=slack, excess=less(values, slack), dual=kept)
+        return new, Reading(
+            gap=jnp.where(product >= 0, product, jnp.inf),
+            products=jnp.maximum(product, 0),
+            deviation=jnp.maximum((1 - share) / (1 - _LEAST), (share - 1) / (_MOST - 1)),
+            lag=jnp.where(on, -dual * own.slack / (_MAX_LAG * aim), 0),
+            rounding=jnp.where(near & (slack > 0), own.margin / slack, jnp.inf),
+            staleness=mismatch(steepness(new), own.mark[0]),
         )
-        dual = jnp.maximum(dual, _LEAST * jnp.minimum(own.dual, aim / slack))
-        return own._replace(slack=slack, excess=less(values, slack), dual=dual), reading
 
 
 def steepness(own: Iterate) -> jax.Array:
@@ -130,7 +131,7 @@ def steepness(own: Iterate) -> jax.Array:
 def target(own: Iterate) -> jax.Array:
     """The product z·s to aim at."""
     weights = 1 if own.weights is None else own.weights
-    return jnp.maximum(weights, jax.lax.stop_gradient(_CLEARANCE * own.dual * own.margin))
+    return jnp.maximum(weights, _CLEARANCE * own.dual * own.margin)
 
 
 def less(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.inequalities import Inequalities, steepness
-from jbarons._barriers.term import Iterate, Reading, Root, Step, Term
+from jbarons._barriers.term import Iterate, Root, Term
 from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, static, sum_error
 from jbarons._numerics.reductions import pairwise_sum
 
@@ -80,20 +80,16 @@ class L1Ball(Inequalities):
         row = (above**2 - below**2) * (steep[-1] * jax.lax.rsqrt(total))
         return Root(2 * above * self._split(steep)[1], row[None])
 
-    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         direction = jnp.zeros_like(x) if direction is None else direction
         (above, below, width, total), steep = self._shares(own.mark[0]), own.mark[0][-1]
-        first, second, last = self._split(self.multipliers(own, length, own.excess))
+        first, second, last = self._split(self.multipliers(own, own.excess))
         # The change of t makes the multipliers of each pair add up to that of the radius.
         surplus = width * (width * (first + second - last))
         rate = jnp.sum(surplus + (above**2 - below**2) * direction) / total
         rise = surplus - (steep * width) ** 2 * rate
         rates = 2 * below**2 * direction - rise, -2 * above**2 * direction - rise, rate
         return own.excess - jnp.hstack(rates)
-
-    def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
-        new, reading = super().advance(own, change, step)
-        return new, reading._replace(lag=reading.deviation)  # Its residue leaves out t.
 
     def _split(self, values: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         return values[: self.size], values[self.size : -1], values[-1]

@@ -1,6 +1,7 @@
 """The Lee–Sidford barrier: a log barrier whose rows carry their ℓp Lewis weights."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -15,7 +16,7 @@ from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, pytree, static
 
 _MAX_SWEEPS = 300
-_TOLERANCE = 1e-2  # Of the weights that Newton's method steers by.
+_TOLERANCE = 1e-2  # Of the weights that Newton's method starts with.
 
 
 @pytree
@@ -28,7 +29,7 @@ class LeeSidford(Inequalities):
     rows: Rows
     reduced: Data
     p: float = static()
-    primal_dual, linear, weighted = False, True, True
+    linear, weighted = True, True
 
     @property
     def nu(self) -> Data:
@@ -69,17 +70,19 @@ class LeeSidford(Inequalities):
         return solve_triangular(triangle, scaled.T, trans="T").T, triangle
 
     def reweigh(self, x: jax.Array, weights: Any, tolerance: float) -> Any:
-        return self._weigh(self.slack(x), weights, tolerance)
+        return _lewis(tolerance, self, self.slack(x), jnp.asarray(weights))
+
+    def _leverage(self, slack: jax.Array, weights: jax.Array) -> jax.Array:
+        """The weights are a fixed point of this map."""
+        scores = jnp.sum(self._whiten(slack, weights)[0] ** 2, axis=1)
+        return jnp.maximum(scores, jnp.finfo(slack.dtype).eps ** 2)
 
     def _weigh(self, slack: jax.Array, weights: Any, tolerance: float) -> Any:
-        smallest = jnp.finfo(slack.dtype).eps ** 2
-
         def sweep(carry: tuple) -> tuple:
             old, change, _, sweeps = carry
-            leverage = jnp.maximum(jnp.sum(self._whiten(slack, old)[0] ** 2, axis=1), smallest)
             # Near the fixed point the map's eigenvalues lie in [0, γ]; this centres them on 0.
             power = jnp.where(change < 0.5, 2 / (2 - self.gamma), 1).astype(slack.dtype)
-            step = jnp.log(leverage / old)
+            step = jnp.log(self._leverage(slack, old) / old)
             return old * jnp.exp(power * step), jnp.max(jnp.abs(step)), change, sweeps + 1
 
         def unsettled(carry: tuple) -> jax.Array:
@@ -100,7 +103,7 @@ class LeeSidford(Inequalities):
     def start(self, x: jax.Array, weights: Any, error: Data = None) -> Iterate:
         own = super().start(x, weights, error)
         if error is not None:
-            weights = _lewis(self, own.slack, weights)
+            weights = self._weigh(own.slack, weights, _TOLERANCE)
         return own._replace(dual=weights * own.dual, weights=jnp.asarray(weights))
 
     def curvature(self, x: jax.Array, own: Iterate) -> Root:
@@ -109,10 +112,9 @@ class LeeSidford(Inequalities):
 
     def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
         new, reading = super().advance(own, change, step)
-        weights = _lewis(self, new.slack, own.weights)
-        bend = -change / new.slack * (weights - own.weights) / step.share
-        new = new._replace(dual=weights / new.slack, weights=weights)
-        return new, reading._replace(bend=reading.bend + bend)
+        # The weights take half of one sweep a step. A whole one would swing with the slacks.
+        weights = jnp.sqrt(own.weights * self._leverage(new.slack, own.weights))
+        return new._replace(weights=weights), reading
 
     def exact_gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
         rows = dot(self.root(x, weights).rows, basis)
@@ -130,14 +132,14 @@ class LeeSidford(Inequalities):
         return columns + 2 * bent
 
 
-@jax.custom_jvp
-def _lewis(term: LeeSidford, slack: jax.Array, weights: jax.Array) -> jax.Array:
-    """The weights to steer by, with the derivative of the exact ones."""
-    return term._weigh(slack, weights, _TOLERANCE)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _lewis(tolerance: float, term: LeeSidford, slack: jax.Array, weights: jax.Array) -> jax.Array:
+    """The weights to within a tolerance, with the derivative of the exact ones."""
+    return term._weigh(slack, weights, tolerance)
 
 
 @_lewis.defjvp
-def _lewis_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    (term, slack, _), weights = primals, _lewis(*primals)
+def _lewis_jvp(tolerance: float, primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    (term, slack, _), weights = primals, _lewis(tolerance, *primals)
     change = jnp.sqrt(weights) * tangents[1] / slack
     return weights, jnp.sqrt(weights) * (change - term._bend(slack, weights, change))

@@ -75,33 +75,41 @@ class Ball(Inequalities):
             2 * own.dual / self.radius / self.radius,
         )
 
-    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         return own.excess if direction is None else own.excess - dot(own.mark[1], direction)
 
-    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
-        (steep, normal, diagonal), change = own.mark, self.change(x, own, length, direction)
-        force = (
-            self.combine(x, length * target(own) / own.slack) - steep * (steep * change) * normal
-        )
+    def force(self, x: jax.Array, own: Iterate, direction: Data = None) -> jax.Array:
+        (steep, normal, diagonal), change = own.mark, self.change(x, own, direction)
+        force = self.combine(x, target(own) / own.slack) - steep * (steep * change) * normal
         return force if direction is None else force + diagonal * direction
+
+    def model(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        return super().model(own, change, step) + dot(own.mark[2] * step.direction, step.direction)
+
+    def bend(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        """It adds the sphere's curvature, and the turn of its normal since the landmark."""
+        turn, unit = self._turn(step.start, own), step.direction / self.radius
+        turned = target(own) * (dot(turn, step.direction) / own.slack) ** 2
+        return super().bend(own, change, step) + turned + 2 * own.dual * dot(unit, unit)
 
     def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
         new, reading = super().advance(own, change, step)
         # The force that balances the Newton system is not quite along the new normal. What is
         # left adds to the gap, by no more than the sphere's curvature allows.
-        force = self.force(step.start, own, step.length, step.direction) / step.length
+        force = self.force(step.start, own, step.direction)
         radius = jnp.where(self.radius < jnp.inf, self.radius, 0)
         left = (force - self.combine(step.end, new.dual)) * radius / new.dual
-        extra, unit = new.dual * dot(left, left) / 4, step.direction / self.radius
-        deviation, rise = jnp.maximum(reading.deviation, extra - step.noise), new.slack - own.slack
+        extra, turn = new.dual * dot(left, left) / 4, self._turn(step.end, own) * radius
+        deviation = jnp.maximum(reading.deviation, extra - step.noise)
         return new, reading._replace(
             gap=new.dual * new.slack + extra,
-            bend=((rise / step.share) ** 2 / own.slack + 2 * dot(unit, unit)) / new.slack,
-            model=reading.model + dot(own.mark[2] * step.direction, step.direction),
             deviation=deviation,
             lag=deviation,
-            residue=0.0,
+            staleness=reading.staleness * jnp.sqrt(1 + dot(turn, turn) / (2 * new.slack)),
         )
+
+    def _turn(self, x: jax.Array, own: Iterate) -> jax.Array:
+        return self.combine(x, jnp.ones_like(own.dual)) - own.mark[1]
 
     def slack(self, x: jax.Array) -> jax.Array:
         return self.radius * (1 - _length(self._unit(x)[0]))

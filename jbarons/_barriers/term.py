@@ -52,45 +52,39 @@ class Iterate(NamedTuple):
 
 
 class Step(NamedTuple):
-    """A step that went the `share` of the way along `direction`, with the landmark's Hessian.
+    """A step from `start` to `end`, which is `length` times the Newton `direction`.
 
     Attributes:
-        length: What the Hessian was divided by.
-        decrement: The barrier's part of the Newton decrement, in the landmark's norm.
-        noise: How much of a decrement to put down to rounding.
+        length: At most 1. None stands for a step that has not yet left its start.
+        noise: How much of a Newton decrement to put down to rounding.
     """
 
     start: jax.Array
-    end: jax.Array
     direction: jax.Array
-    share: jax.Array
-    length: jax.Array
-    decrement: jax.Array
-    noise: jax.Array
+    length: Data = None
+    end: Data = None
+    noise: Data = None
 
 
 class Reading(NamedTuple):
-    """What a step shows of one term. The first three are summed; of the next the largest counts.
+    """What a step shows of one term. The first two are summed, and of the next the largest counts.
 
     Attributes:
-        gap: Its part of the duality gap.
-        bend: Its mean second derivative along the step.
-        model: The same by the landmark's Hessian, if the term is `primal_dual`.
+        gap: Its part of the duality gap, or inf if the step proves none.
+        products: Its slacks times their multipliers, which add up to ν on the central path.
         deviation: From the central path: at most 1 if the point is centred.
         lag: The same, if it only counts how far the point is behind in leaving a facet.
-        rounding: The share of the slack variable that rounding could be.
-        excess: The size of the new iterate's.
-        residue: The part of its force that `gap` does not account for.
+        rounding: The share of the slack variable that rounding could be, or inf while the slack
+            variable differs from what it stands for.
+        staleness: The factor by which its local norm may differ from the landmark's.
     """
 
     gap: Data
-    bend: Data
-    model: Data
+    products: Data
     deviation: Data
     lag: Data
     rounding: Data
-    excess: Data
-    residue: Data = 0.0
+    staleness: Data
 
 
 class Term:
@@ -101,7 +95,7 @@ class Term:
     `Inequalities` improves on.
     """
 
-    primal_dual: Any = False  # Whether a step with a fresh Hessian needs no line search.
+    primal_dual: Any = False  # Whether it keeps multipliers, which let one step follow a large change.
     linear = False  # Whether it is the log barrier of linear inequalities.
     concordance: Any = 1.0  # The self-concordance constant M.
     weighted = False  # Whether it has weights. Its gradient then costs more than a factorisation.
@@ -181,9 +175,13 @@ class Term:
         """The iterate at x. If x's rounding `error` is given, x may break an inequality."""
         return Iterate(x, jnp.zeros_like(x), self.gradient(x, weights))
 
-    def recall(self, x: jax.Array, own: Iterate, exact: bool) -> Iterate:
-        """The iterate with its excess in this round's set. Unless `exact`, x has not moved."""
+    def recall(self, x: jax.Array, own: Iterate) -> Iterate:
+        """The iterate with its excess in this round's set. The last round ended at x."""
         return own._replace(excess=x - own.slack)
+
+    def shift(self, own: Iterate) -> jax.Array:
+        """The excess as a share of the slack, or 1 where only the two being equal can be told."""
+        return (own.excess != 0).astype(own.excess.dtype)
 
     def rescale(self, own: Iterate, factor: jax.Array) -> Iterate:
         """The iterate for a potential that is `factor` times as strong."""
@@ -195,8 +193,7 @@ class Term:
 
     def marked(self, x: jax.Array, own: Iterate, error: jax.Array) -> Iterate:
         """The iterate with a landmark here, for points that are wrong by `error` an entry."""
-        margin = jax.lax.stop_gradient(self).errors(error)
-        return own._replace(mark=self.mark(x, own), margin=margin)
+        return own._replace(mark=self.mark(x, own), margin=self.errors(error))
 
     def mark(self, x: jax.Array, own: Iterate) -> tuple:
         """What later steps must know of a landmark here."""
@@ -216,51 +213,56 @@ class Term:
         # segment's squared length is at most ⟨∇Φ(x) − ∇Φ(u), x − u⟩.
         return jnp.exp(jnp.sqrt(jnp.abs(dot(own.dual - own.mark[1], own.slack - own.mark[0]))))
 
-    def force(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
-        """length·gradient after a full step, by the landmark's Hessian. None is no direction."""
-        change = self.change(x, own, length, direction)
-        bent = jax.jvp(lambda y: self.gradient(y, None), (own.mark[0],), (change,))[1]
-        return length * own.dual + jnp.where(jnp.isnan(bent) & ~jnp.any(change), 0, bent)
+    def force(self, x: jax.Array, own: Iterate, direction: Data = None) -> jax.Array:
+        """The gradient after a full step, by the landmark's Hessian. None is no direction."""
+        return own.dual + self._hessian_times(own.mark[0], self.change(x, own, direction))
 
-    def change(self, x: jax.Array, own: Iterate, length: jax.Array, direction: Data) -> jax.Array:
+    def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         """What a full step adds to the slack variable."""
         return own.excess if direction is None else own.excess + direction
 
-    def change_to(
-        self, x: jax.Array, own: Iterate, length: jax.Array, direction: jax.Array, end: jax.Array
-    ) -> jax.Array:
-        """As `change`, where knowing the step's end may save a product."""
-        return self.change(x, own, length, direction)
-
-    def multipliers(self, own: Iterate, length: jax.Array, change: jax.Array) -> Data:
+    def multipliers(self, own: Iterate, change: jax.Array) -> Data:
         """Those of its inequalities that make up `force`, if it has any."""
         return None
 
     def reach(self, own: Iterate, change: jax.Array) -> jax.Array:
-        """The share of the change at which the slack variable leaves."""
-        return self.longest_step(own.slack, change)
+        """The largest entry is 1/t, for the length t at which the slack variable would leave."""
+        return 1 / self.longest_step(own.slack, change)
+
+    def model(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        """Numbers that add up to the second derivative along the step, as the landmark has it."""
+        return change * self._hessian_times(own.mark[0], change)
+
+    def bend(self, own: Iterate, change: jax.Array, step: Step) -> jax.Array:
+        """Numbers that add up to the true second derivative, as a mean over the step's length."""
+        if step.length is None:
+            return change * self._hessian_times(own.slack, change)
+        gradient = self.gradient(own.slack + step.length * change, None)
+        return change * (gradient - own.dual) / step.length
 
     def advance(self, own: Iterate, change: jax.Array, step: Step) -> tuple[Iterate, Reading]:
         """The iterate after a step. The slack variable takes its true value if that is not bad."""
-        planned, pending = own.slack + step.share * change, jnp.any(own.excess != 0)
+        planned, pending = own.slack + step.length * change, jnp.any(own.excess != 0)
         near = jnp.min(self.slack(step.end)) > jnp.abs(jnp.min(self.slack(planned))) / 2
         point = jnp.where(near, step.end, planned)
-        gradient = self.gradient(point, None)
+        new = own._replace(slack=point, excess=step.end - point, dual=self.gradient(point, None))
         # The Newton system's dual point is feasible if its decrement λ is under 1.
-        decrement = jnp.where(pending, jnp.inf, jnp.max(self.staleness(own)) * step.decrement)
+        decrement = jnp.sqrt(jnp.abs(jnp.sum(self.model(own, change, step))))
+        decrement = jnp.where(pending, jnp.inf, jnp.max(self.staleness(own)) * decrement)
         reach = decrement * (decrement + self.nu**0.5)
-        gap = self.nu + reach / (1 - decrement) + reach * step.length
         deviation = (decrement - step.noise) / NEIGHBOURHOOD
-        reading = Reading(
-            gap=jnp.where(decrement < 1, gap, jnp.inf),
-            bend=(gradient - own.dual) * change / step.share,
-            model=0 * deviation,
+        return new, Reading(
+            gap=jnp.where(decrement < 1, self.nu + reach / (1 - decrement) + reach, jnp.inf),
+            products=self.nu + jnp.zeros_like(decrement),
             deviation=deviation,
             lag=deviation,
-            rounding=self.rounding(point, own.margin),
-            excess=jnp.where(near, 0, jnp.ones_like(decrement)),
+            rounding=jnp.where(near, self.rounding(point, own.margin), jnp.inf),
+            staleness=self.staleness(new),
         )
-        return own._replace(slack=point, excess=step.end - point, dual=gradient), reading
+
+    def _hessian_times(self, x: jax.Array, vector: jax.Array) -> jax.Array:
+        product = jax.jvp(lambda y: self.gradient(y, None), (x,), (vector,))[1]
+        return jnp.where(jnp.isnan(product) & ~jnp.any(vector), 0, product)
 
 
 def image_error(matrix: Data, offset: Data, error: jax.Array, run: float = jnp.inf) -> jax.Array:
@@ -269,6 +271,11 @@ def image_error(matrix: Data, offset: Data, error: jax.Array, run: float = jnp.i
     terms = jnp.sum(matrix != 0, axis=1, dtype=error.dtype)
     own = jnp.finfo(error.dtype).eps * jnp.where(jnp.isfinite(offset), jnp.abs(offset), 0)
     return sum_error(jnp.minimum(terms, run)) * spread + own
+
+
+def mismatch(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The factor by which two numbers of at least 0 differ."""
+    return jnp.where(a == b, 1, jnp.maximum(a, b) / jnp.minimum(a, b))
 
 
 def first_crossing(rates: jax.Array) -> jax.Array:

@@ -1,10 +1,12 @@
-"""Branches that stay lazy under `vmap`, and loops that have derivatives in both modes.
+"""A loop of branches that stays lazy under `vmap`.
 
-`vmap` turns `lax.cond` into a select, so every lane would pay for the rare branch on every
-round. The batching rule here visits only the lanes whose condition holds.
+A lane is one entry of a batch. `vmap` turns `lax.cond` into a select, so every lane would pay for
+a rare branch on every round. The batching rule here keeps one loop and one branch for the whole
+batch, and an accelerator waits for the host at each of those.
 """
 
 import functools
+import itertools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -16,137 +18,115 @@ from jax.custom_batching import custom_vmap
 from jbarons._compat import vary_like, while_loop
 
 T = TypeVar("T")
+# For each array of a context, which of the `vmap`s give it an axis.
 Axes = tuple[tuple[bool, ...], ...]
 
 
-def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context: Any) -> T:
-    """`fn(value, context)` if `condition`, else `value`. `fn` must close over no traced array."""
+DONE, USUAL, RARE = range(3)
+
+
+def run(rare: Callable[[T, Any], T], usual: Callable[[T, Any], T], value: T, context: Any) -> T:
+    """Applies `rare` while the value's first leaf is `RARE` or more, and `usual` while `USUAL`.
+
+    Each takes the value and the context, and closes over no traced array. Under `vmap`, `rare`
+    visits only the lanes that wait for it, a few at a time, and then all lanes take `usual`
+    together. No lane's result depends on another's.
+    """
     values, value_tree = jax.tree.flatten(value)
     contexts, context_tree = jax.tree.flatten(context)
-    # An array that is passed twice would have to be copied, whether or not the branch is taken.
-    places = {id(leaf): i for i, leaf in enumerate(values)}
-    shared = [places.get(id(leaf)) for leaf in contexts]
-    contexts = [leaf for leaf, place in zip(contexts, shared, strict=True) if place is None]
-    condition, values = vary_like((condition, values), (condition, values, contexts))
+    values = vary_like(values, (values, contexts))
 
-    @jax.jit  # Traced once, however many batching rules ask for it.
-    def branch(values: list, contexts: list) -> list:
-        rest = iter(contexts)
-        contexts = [next(rest) if place is None else values[place] for place in shared]
-        own = jax.tree.unflatten(value_tree, values), jax.tree.unflatten(context_tree, contexts)
-        return vary_like(jax.tree.leaves(fn(*own)), values)
+    def flat(fn: Callable) -> Callable:
+        @jax.jit  # It is traced once, however many batching rules ask for it.
+        def changes(values: list, contexts: list) -> dict[int, jax.Array]:
+            given = value_tree.unflatten(values), context_tree.unflatten(contexts)
+            results = enumerate(jax.tree.leaves(fn(*given)))
+            return vary_like({i: new for i, new in results if new is not values[i]}, values)
 
-    def plain(condition: jax.Array, values: list, contexts: list) -> list:
-        return jax.lax.cond(condition, branch, lambda values, _: values, values, contexts)
+        return changes
 
-    run = _with_derivative(_batched(branch, ((),) * len(contexts)), jax.checkpoint(plain))
-    return jax.tree.unflatten(value_tree, run(condition, values, contexts))
+    loop = _loop(flat(rare), flat(usual), ((),) * len(contexts))
+    return value_tree.unflatten(loop(values, contexts))
 
 
-def loop(going: Callable, body: Callable[[T, Any], T], start: T, context: Any, most: int) -> T:
-    """`body(value, context)` while `going(value, context)`. Neither may close over a traced array.
+def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context: Any) -> T:
+    """`fn(value, context)` if `condition`, and otherwise `value`."""
 
-    While it is being differentiated, the loop ends after `most` passes.
-    """
+    def once(given: tuple, context: Any) -> tuple:
+        return DONE * given[0], fn(given[1], context)
 
-    def run(start: T, context: Any) -> T:
-        return while_loop(lambda v: going(v, context), lambda v: body(v, context), start, context)
-
-    @jax.checkpoint
-    def one_pass(value: T, context: Any) -> T:
-        def onward() -> T:
-            return vary_like(body(value, context), value)
-
-        return jax.lax.cond(going(value, context), onward, lambda: value)
-
-    def bounded(start: T, context: Any) -> T:
-        start = vary_like(start, (start, context))
-        return jax.lax.fori_loop(0, most, lambda _, value: one_pass(value, context), start)
-
-    return _with_derivative(run, bounded)(start, context)
+    return run(once, lambda given, _: given, (RARE * condition.astype("int32"), value), context)[1]
 
 
-def choose(condition: jax.Array, yes: T, no: T) -> T:
-    """As `select`, for code that is rarely run: a branch compiles to no kernels."""
-    (firsts, tree), seconds = jax.tree.flatten(yes), jax.tree.leaves(no)
-    differ = [i for i, first in enumerate(firsts) if first is not seconds[i]]
-    if not differ:
-        return yes
-    a, b = ([leaves[i] for i in differ] for leaves in (firsts, seconds))
-    a, b = vary_like((a, b), (a, b, condition))
-    for i, leaf in zip(differ, jax.lax.cond(condition, lambda: a, lambda: b), strict=True):
-        firsts[i] = leaf
-    return jax.tree.unflatten(tree, firsts)
+def chunk_size(lanes: int, cpu: bool) -> int:
+    """How many lanes take a rare branch at once. An accelerator would be idle on a few."""
+    return 1 if cpu else min(lanes, max(8, lanes // 8))
 
 
-def _with_derivative(fn: Callable, same: Callable) -> Callable:
-    """`fn`, which is differentiated as the `same` function in another form."""
-    wrapped = jax.custom_jvp(lambda *args: fn(*args))
-    wrapped.defjvp(lambda primals, tangents: jax.jvp(same, primals, tangents))
-    return wrapped
-
-
-def chunk_size(lanes: int) -> int:
-    """How many lanes an accelerator visits at once: it is idle on one. A CPU takes them singly."""
-    return min(lanes, max(8, lanes // 8))
-
-
-def _batched(branch: Callable, axes: Axes) -> Callable:
-    """The conditional under some `vmap`s. `axes` says which of them each context array has."""
-
+def _loop(rare: Callable, usual: Callable, axes: Axes) -> Callable:
     @custom_vmap
-    def run(condition: jax.Array, values: list, contexts: list) -> list:
-        if condition.ndim == 0:
-            return jax.lax.cond(condition, branch, lambda values, _: values, values, contexts)
-        chunk = chunk_size(condition.size)
-        return jax.lax.platform_dependent(
-            condition,
-            values,
-            contexts,
-            cpu=functools.partial(_visit, branch, axes, 1),
-            default=functools.partial(_visit, branch, axes, chunk),
-        )
+    def loop(values: list, contexts: list) -> list:
+        def visit(fn: Callable, way: Callable, waiting: Any, go: jax.Array, values: list) -> list:
+            # A branch whose other side reads none of its results is one that XLA runs in place.
+            changed = jax.eval_shape(fn, *_one_lane(values, contexts, axes))
 
-    @run.def_vmap
-    def add_axis(size: int, mapped: list, condition: jax.Array, values: list, contexts: list):  # type: ignore[no-untyped-def]
+            def taken() -> dict:
+                return way(fn, axes, waiting, values, contexts) if waiting.ndim else fn(values, contexts)
+
+            changes = jax.lax.cond(go, taken, lambda: {i: values[i] for i in changed})
+            return [changes.get(i, old) for i, old in enumerate(values)]
+
+        def body(values: list) -> list:
+            values = visit(rare, _in_chunks, values[0] >= RARE, values[0].max() >= RARE, values)
+            return visit(usual, _in_all, values[0] == USUAL, values[0].max() == USUAL, values)
+
+        return while_loop(lambda values: values[0].max() > DONE, body, values)
+
+    @loop.def_vmap
+    def add_axis(size: int, mapped: list, values: list, contexts: list) -> tuple[list, list]:
         def spread(array: jax.Array, has_axis: bool) -> jax.Array:
             return array if has_axis else jnp.broadcast_to(array, (size, *jnp.shape(array)))
 
-        more = tuple((new, *old) for new, old in zip(mapped[2], axes, strict=True))
-        values = jax.tree.map(spread, values, mapped[1])
-        result = _batched(branch, more)(spread(condition, mapped[0]), values, contexts)
-        return result, [True] * len(result)
+        more = tuple((new, *old) for new, old in zip(mapped[1], axes, strict=True))
+        results = _loop(rare, usual, more)(jax.tree.map(spread, values, mapped[0]), contexts)
+        return results, [True] * len(results)
 
-    return run
+    return loop
 
 
-def _visit(
-    branch: Callable, axes: Axes, chunk: int, condition: jax.Array, values: list, contexts: list
-) -> list:
-    shape, lanes = condition.shape, math.prod(condition.shape)
+def _one_lane(values: list, contexts: list, axes: Axes, index: tuple | None = None) -> tuple:
+    index = index or (0,) * values[0].ndim
+    shares = (tuple(itertools.compress(index, mask)) for mask in axes)
+    return [a[index] for a in values], [a[at] for a, at in zip(contexts, shares, strict=True)]
 
-    def one_lane(lane: jax.Array, values: list) -> list:
-        index = jnp.unravel_index(lane, shape)
-        own = [
-            array[tuple(i for i, has in zip(index, mask, strict=True) if has)]
-            if any(mask)
-            else array
-            for array, mask in zip(contexts, axes, strict=True)
-        ]
-        return branch([value[lane] for value in values], own)
 
-    def visit(carry: tuple) -> tuple:
-        waiting, values = carry
-        if chunk == 1:
-            index = jnp.argmax(waiting)
-            results = one_lane(index, values)
-        else:  # Not flatnonzero, which the TPU's compiler does not finish for several chips.
-            index = jnp.argsort(~waiting, stable=True)[:chunk]
-            index = jnp.where(waiting[index], index, index[0])  # A short chunk repeats a lane.
-            results = jax.vmap(one_lane, (0, None))(index, values)
-        values = [value.at[index].set(new) for value, new in zip(values, results, strict=True)]
-        return waiting.at[index].set(False), values
+def _in_all(fn: Callable, axes: Axes, waiting: jax.Array, values: list, contexts: list) -> dict:
+    def masked(waits: jax.Array, values: list, contexts: list) -> dict:
+        return {i: jnp.where(waits, new, values[i]) for i, new in fn(values, contexts).items()}
 
-    flat = [value.reshape(lanes, *value.shape[len(shape) :]) for value in values]
-    flat = jax.lax.while_loop(lambda carry: carry[0].any(), visit, (condition.ravel(), flat))[1]
-    return [new.reshape(old.shape) for new, old in zip(flat, values, strict=True)]
+    for level in reversed(range(waiting.ndim)):
+        masked = jax.vmap(masked, (0, 0, [0 if has[level] else None for has in axes]))
+    return masked(waiting, values, contexts)
+
+
+def _in_chunks(fn: Callable, axes: Axes, waiting: jax.Array, values: list, contexts: list) -> dict:
+    shape, lanes = waiting.shape, math.prod(waiting.shape)
+
+    def one_lane(lane: jax.Array) -> dict:
+        return fn(*_one_lane(values, contexts, axes, jnp.unravel_index(lane, shape)))
+
+    def visit(size: int) -> dict:
+        if size == 1:
+            lane = jnp.argmax(waiting)
+            index, results = jnp.unravel_index(lane, shape), one_lane(lane)
+            return {i: values[i].at[index].set(new) for i, new in results.items()}
+        # Not flatnonzero, which the TPU's compiler does not finish for several chips.
+        chunk = jnp.argsort(~waiting.ravel(), stable=True)[:size]
+        first, *rest = index = jnp.unravel_index(chunk, shape)
+        # Lanes that only fill the chunk are written out of bounds, and so not at all.
+        index = jnp.where(waiting[index], first, first + shape[0]), *rest
+        results = jax.vmap(one_lane)(chunk).items()
+        return {i: values[i].at[index].set(a, mode="drop", unique_indices=True) for i, a in results}
+
+    cpu, default = (functools.partial(visit, chunk_size(lanes, cpu)) for cpu in (True, False))
+    return jax.lax.platform_dependent(cpu=cpu, default=default)

@@ -8,7 +8,7 @@ import jax
 from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._optimizers.trend import Trend
 
-FORMAT = 3
+FORMAT = 4
 
 
 class BlockState(NamedTuple):

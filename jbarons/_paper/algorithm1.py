@@ -1,6 +1,5 @@
 """Algorithm 1 of the paper, to the letter."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -20,10 +19,9 @@ from jbarons._rules.hyperparameters import Hyper, ridge_of
 from jbarons._rules.rule import Memory, Proposal, Report, Round, report
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.newton import centering
+from jbarons._solvers.newton import round as newton
 from jbarons._solvers.newton.derivative import constant
 from jbarons._solvers.newton.solver import Newton
-from jbarons._solvers.newton.state import Task, start
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Solver
 from jbarons._solvers.status import Status, status_if
@@ -96,11 +94,15 @@ class Landing(Newton):
         self, state: Any, potential: Potential, moving: Data, params: Data, segments: Segments
     ) -> tuple[Any, Outcome]:
         barrier, x, params = self.barrier(), potential.origin, jax.lax.stop_gradient(params)
-        landed = landing.land(barrier, params, x, None, segments)
-        search = functools.partial(landing.search, segments=segments)
-        update, miss, inside = lazy_cond(
-            ~landed.inside, search, landed, (barrier, params, x, barrier.center)
-        )
+
+        def retreat(carry: tuple) -> tuple:
+            return landing.retreat(barrier, params, x, barrier.center, carry[1], segments)
+
+        update, miss, inside = while_loop(
+            lambda carry: ~carry[0].inside & (carry[1] < landing.EXHAUSTED),
+            retreat,
+            retreat((None, jnp.zeros_like(x, shape=()))),
+        )[0]
         zero, no, status = 0 * x[0], jnp.zeros((), bool), status_if(~inside, Status.UNRESOLVED)
         return (), Outcome(
             x, 0 * x, update, miss, zero + jnp.inf, zero, ~no, no, no, no, 0 * status, no, status
@@ -186,8 +188,8 @@ class Algorithm1(NamedTuple):
         x, zeros = jnp.asarray(barrier.center), jnp.zeros_like(barrier.center)
         if "radius" in hyper:
             potential = Potential(zeros, zeros, zeros + jnp.sqrt(ridge))
-            task = Task(barrier, potential, jnp.asarray(100 * epsilon(x), x.dtype))
-            x = centering.center(start(barrier, x, barrier.central_landmark()), task).safe
+            tolerance = jnp.asarray(100 * epsilon(x), x.dtype)
+            x = newton.center(barrier, potential, x, barrier.central_landmark(), tolerance).x
         point = self._evaluate(barrier, x, Point(x, x, jnp.asarray(barrier.weights)))
         landmark, _ = self._refresh((barrier.central_landmark(), zeros), (barrier, point, ridge))
         travel = self._solve(barrier, landmark, zeros)[0]

@@ -12,8 +12,7 @@ from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._programs.objective import Objective, joined
-from jbarons._solvers.newton import centering
-from jbarons._solvers.newton.state import Task, start
+from jbarons._solvers.newton import round
 from jbarons._solvers.potential import Potential
 
 # Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
@@ -85,10 +84,9 @@ def minimize(
 
     def stage(path: Path) -> Path:
         whole, pulled = weighted(path.weight)
-        search = start(whole, path.x, path.landmark)
         tolerance = jnp.where(path.polish < polish, _POLISHED, jnp.inf).astype(center.dtype)
-        found = centering.center(search, Task(whole, pulled, tolerance))
-        x, centered, rounding = found.safe, found.search.centered, found.search.rounding
+        found = round.center(whole, pulled, path.x, path.landmark, tolerance)
+        x, centered, rounding = found.x, found.centered, found.rounding
         excess = (plain.nu + norm(spring * (x - center)) ** 2) / path.weight
         last = (excess <= accuracy * terms(x)) | (2 * rounding > max_rounding)
         last |= (path.weight * eps**_DIGITS_TWICE > first) | (path.polish < polish)
@@ -96,7 +94,7 @@ def minimize(
         return Path(
             weight=jnp.where(centered & ~last, growth * path.weight, path.weight),
             x=x,
-            landmark=found.search.state.landmark,
+            landmark=found.state.landmark,
             best=select(centered, x, path.best),
             failures=path.failures + ~centered,
             polish=path.polish - (centered & last),

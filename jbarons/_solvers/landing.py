@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._compat import while_loop
-from jbarons._numerics.arrays import epsilon
+from jbarons._numerics.arrays import Data, epsilon
 from jbarons._numerics.reductions import largest, reduce_all
 
 Segments = tuple[tuple[int, np.dtype], ...]
 
 _HALVINGS = 12  # The search first goes 2⁻¹² of the way to the centre: under float16's epsilon.
+EXHAUSTED = 4
 _HALF = 0.52  # With room for the errors of second order, in bfloat16.
 
 
@@ -50,7 +50,7 @@ def land(
     barrier: Barrier,
     params: jax.Array,
     target: jax.Array,
-    size: jax.Array | None,
+    size: jax.Array,
     segments: Segments,
 ) -> Landing:
     """The plain update to `target`, which is inside by a rounding error of numbers of this `size`.
@@ -59,32 +59,27 @@ def land(
     """
     update, point = apply(params, target, segments)
     off = jnp.abs(point - target)
-    if size is None or any(dtype != target.dtype for _, dtype in segments):
+    if any(dtype != target.dtype for _, dtype in segments):
         return Landing(update, largest(off), barrier.rounding(point) < 1)
     miss, share = reduce_all(maxima=[[off], [off / jnp.maximum(size, jnp.abs(target))]])
     return Landing(update, miss, share <= epsilon(target))
 
 
-def search(first: Landing, context: tuple, segments: Segments) -> Landing:
-    """After `first` has missed, the nearest update towards an inner point that does not."""
-    barrier, params, target, center = context
+def retreat(
+    barrier: Barrier, params: Data, target: Data, inner: Data, share: Data, segments: Segments
+) -> tuple[Landing, jax.Array]:
+    """An update that aims this share of the way from `target` to an inner point, and the next share.
 
-    def attempt(carry: tuple) -> tuple:
-        # A far facet puts the centre far away, so the first tries go by the target's size.
-        span, size = reduce_all(
-            maxima=[[jnp.abs(center - target)], [jnp.abs(params), jnp.abs(target)]]
-        )
-        least = 2.0**-_HALVINGS * jnp.fmin(1, size / span)
-        # The shares are 0, then doublings up to 1; then staying put; then the centre regardless.
-        _, share, extra = carry
-        aim = jnp.where(extra == 1, params, target + share * (center - target))
-        update, point = apply(params, aim, segments)
-        landing = Landing(update, largest(jnp.abs(point - target)), barrier.rounding(point) < 1)
-        share, extra = jnp.clip(2 * share, jnp.maximum(least, 1e-12), 1), extra + jnp.floor(share)
-        return landing, share, extra
-
-    start = first, jnp.zeros_like(first.miss), jnp.zeros_like(first.miss)
-    return while_loop(lambda c: ~c[0].inside & (c[2] < 3), attempt, start, (params, target))[0]
+    The shares are 0, and then doublings up to 1. After that, 2 stands for staying put and 3 for the
+    inner point regardless, so all has been tried once the next share is `EXHAUSTED`.
+    """
+    # A far facet puts the inner point far away, so the first tries go by the target's size.
+    span, size = reduce_all(maxima=[[jnp.abs(inner - target)], [jnp.abs(params), jnp.abs(target)]])
+    least = jnp.maximum(2.0**-_HALVINGS * jnp.fmin(1, size / span), 1e-12)
+    aim = jnp.where(share == 2, params, target + jnp.minimum(share, 1) * (inner - target))
+    update, point = apply(params, aim, segments)
+    landed = Landing(update, largest(jnp.abs(point - target)), barrier.rounding(point) < 1)
+    return landed, jnp.where(share < 1, jnp.clip(2 * share, least, 1), share + 1)
 
 
 def error(params: jax.Array, target: jax.Array, segments: Segments) -> jax.Array:

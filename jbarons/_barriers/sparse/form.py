@@ -101,9 +101,7 @@ class Sparse(Form):
             whitened = self.pattern.project(projector, whitened)
         return whitened
 
-    def solve(
-        self, factor: Factor, covector: jax.Array, misses: Misses
-    ) -> tuple[jax.Array, jax.Array]:
+    def solve(self, factor: Factor, covector: jax.Array, misses: Misses) -> jax.Array:
         (projector,), pattern = factor, self.pattern
         wanted: Data
         wanted, allowed, eps = 0, _ACCURACY * projector.slacks, epsilon(covector)
@@ -129,7 +127,7 @@ class Sparse(Form):
         before, going = jnp.array(jnp.inf, left.dtype), jnp.ones((), bool)
         start = whitened, left, before, going, jnp.zeros((), jnp.int32)
         whitened = while_loop(lambda c: c[3] & (c[4] < _PASSES), refine, start, (self, factor))[0]
-        return self.unwhiten(factor, whitened), whitened
+        return self.unwhiten(factor, whitened)
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         return factor[0].widths * whitened[: factor[0].widths.size]

@@ -1,11 +1,66 @@
-"""Where derivatives stop, and where one array takes another's."""
+"""Derivatives of a round: those of its minimiser, by the implicit function theorem.
+
+The steps that led there, and the state that steered them, have none.
+"""
 
 import functools
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jbarons._solvers.newton import round
+from jbarons._solvers.newton.state import NewtonState, Search, Task
 
 T = TypeVar("T")
+
+_PASSES = 2  # The second solves for what rounding left over. Near a facet that can be a tenth.
+
+
+@jax.custom_jvp
+def play(state: NewtonState, task: Task) -> Search:
+    """`round.play`. Its point and its potential's origin have derivatives."""
+    return round.play(state, task)
+
+
+@play.defjvp
+def _play_jvp(primals: tuple, tangents: tuple) -> tuple[Search, Search]:
+    state, task = constant(primals, "A first derivative of an update")
+    search = round.play(state, task)
+    x, given = search.x, (task.barrier, task.potential)
+    changes = tangents[1].barrier, tangents[1].potential
+    weights = [it.weights for it in search.state.iterates if it.weights is not None]
+    # A set that is empty has no Hessian, and the NaN of its solve must not flow back.
+    solved = search.inside & (search.steps > 0)
+    point = task.barrier.evaluate(x, *weights or [task.barrier.weights])
+    landmark = task.barrier.exact_landmark(point, search.potential.stiffness, search.state.landmark)
+
+    def newton(x: jax.Array, barrier: Any, potential: Any) -> jax.Array:
+        """A full Newton step. At the minimiser, its derivative by x is 0."""
+        potential = round.aim(barrier, potential, search.entered).scaled(search.strength)
+        x = barrier.restore(x, landmark)
+        force = barrier.evaluate(x, point.weights).gradient + potential.pull(x)
+        return x - barrier.unwhiten(landmark, barrier.whiten(landmark, force))
+
+    def gate(condition: jax.Array, tree: T) -> T:
+        return jax.tree.map(lambda a: a if _is_void(a) else jnp.where(condition, a, 0), tree)
+
+    still = change = changes[1].origin
+    for _ in range(_PASSES):
+        change = jax.jvp(newton, (x, *given), gate(solved, (change, *changes)))[1]
+    zeros = jax.tree.map(_zero, search)
+    change = jnp.where(solved, change, still)
+    return search, zeros._replace(x=change, potential=zeros.potential._replace(origin=still))
+
+
+def _zero(leaf: jax.Array) -> Any:
+    floating = jnp.issubdtype(leaf.dtype, np.floating)
+    return jnp.zeros_like(leaf) if floating else np.zeros(leaf.shape, jax.dtypes.float0)
+
+
+def _is_void(tangent: Any) -> bool:
+    return tangent.dtype == jax.dtypes.float0
 
 
 def constant(tree: T, what: str) -> T:

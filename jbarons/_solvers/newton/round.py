@@ -1,170 +1,336 @@
-"""A round on a set that may have moved: one step with no branch, and then all that is rare."""
+"""A round of Newton's method with a Hessian from the last landmark.
+
+A point must be inside, but it need not be the exact minimiser: the next round goes on where this
+one stopped. So an ordinary round is one `step`, after a `refresh` if the landmark has grown stale.
+A line search on the true potential sets the step's length, which makes the landmark's Hessian a
+mere preconditioner that cannot lead outside.
+
+All else repeats that step in the same loop. After a side has moved far, it is repeated until the
+point is inside and near the minimiser. If that fails, or the state knows nothing of the set, there
+is a `restart`: at the point if that is inside, and otherwise along the central path from the set's
+centre. Last, `land` finds an update that rounding cannot take outside, if the plain one is not.
+"""
 
 import functools
-from typing import NamedTuple
+import os
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data, reciprocal, select
-from jbarons._numerics.lanes import choose, lazy_cond, loop
-from jbarons._numerics.reductions import largest, together
+from jbarons._barriers.forms import Factor, Site
+from jbarons._barriers.term import Reading, Step, mismatch
+from jbarons._numerics import lanes
+from jbarons._numerics.arrays import Data, epsilon, reciprocal, select
+from jbarons._numerics.reductions import largest, reduce_all, together
+from jbarons._numerics.sums import power_of_two
 from jbarons._solvers import landing
-from jbarons._solvers.landing import Landing, Segments
-from jbarons._solvers.newton import centering
-from jbarons._solvers.newton.state import NewtonState, Search, Task, recall, refresh, start
-from jbarons._solvers.newton.step import step
+from jbarons._solvers.landing import Landing
+from jbarons._solvers.newton.state import NewtonState, Search, Task, Todo, start
 from jbarons._solvers.potential import Potential
 
+E = lambda n, v: float(os.environ.get(n, v))
+_TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
+_FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
+_MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
+_STALE_STEPS = 2  # A round that needs more steps than these refreshes before each further one.
+_PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
+# A point counts as centred if the squared decrement that its step left undone is this share of ν.
+_LEFT_UNDONE = 0.15
+_NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
+# Margins that were scaled up by this much, and now take this share of a slack, are computed anew.
+# Until then the least gap that float32 can reach is larger by the same factor.
+_MAX_GROWTH, _NOTABLE_ROUNDING = 1.02, 0.25
 _START_ROUNDING = 0.25  # A start is inside if rounding takes less than this share of every slack.
 _ENTRY_ROUNDING = 0.002  # The way in from outside stops here, with digits to spare for learning.
 _ENTRY_DEPTH = 1e-3  # Or where it is this share of the start's size inside.
-_SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
-# Where a search starts: with the variables that it has, at its point, or at the centre.
-_ONWARD, _AT_POINT, _AT_CENTER, _DONE = range(4)
 
 
-class Progress(NamedTuple):
-    """A round so far. If it ends outside, the set is taken to have no interior.
+def play(state: NewtonState, task: Task) -> Search:
+    """Goes from the potential's origin, which is the last round's point, towards its minimiser."""
+    barrier, x = task.barrier, task.potential.origin
+    iterates = tuple(t.recall(x, it) for t, it in zip(barrier.terms, state.iterates, strict=True))
+    side, misses = jnp.asarray(barrier.form.side), state.misses
+    misses = misses and (misses[0] + (state.side - side), misses[1])
+    shifts = [term.shift(it) for term, it in zip(barrier.terms, iterates, strict=True)]
+    shift, displaced = _totals([], [shifts, [jnp.abs(barrier.pin(x) - x), abs(side - state.side)]])
+    inside = (shift <= _FAR) & (displaced == 0)
 
-    Attributes:
-        origin: Where the round's move is measured from.
-        entered: Whether the point was outside, and the round only brings it in.
-    """
-
-    search: Search
-    landed: Landing
-    origin: jax.Array
-    entered: jax.Array
-    refreshed: jax.Array
-
-
-def is_lost(state: NewtonState, barrier: Barrier) -> jax.Array:
-    """Whether the state knows nothing of this set, being new or made for another."""
-    return ~(jnp.abs(barrier.signature - state.signature) <= _SAME_SET)
-
-
-def play(
-    state: NewtonState, task: Task, moving: Data, params: Data, segments: Segments, fresh: bool
-) -> Progress:
-    """Goes from the potential's origin, which is the last round's point, to its minimiser."""
-    barrier, x, no = task.barrier, task.potential.origin, jnp.zeros((), bool)
-    search = Search.at(x, recall(state, barrier, x, exact=False), no)
-    shifts = jnp.abs(barrier.pin(x) - x), jnp.abs(barrier.form.side - state.side)
-    displaced = largest(*(shift for shift in shifts if shift.size)) > 0
-    given = task, moving, params, displaced, state
-    rest = functools.partial(_complete, segments)
-    if barrier.form.large:  # A step with no branch would seldom be enough.
-        first = Progress(search, Landing(x, 0 * search.rounding, no), x, no, no)
-        return lazy_cond(~no, rest, first, (search, no, *given))
-
-    if fresh := fresh or barrier.refresh_cost <= 1:
-        search = refresh(search, task)
-    usable = (
-        ~is_lost(state, barrier) & ~displaced & (~moving | (search.state.extra_steps < jnp.inf))
+    todo = _next_step(task, state.debt >= barrier.refresh_cost)
+    todo = jnp.where(task.moving, todo, jnp.where(shift + displaced == 0, Todo.LAND, Todo.RESTART))
+    # A side that turns infinite, or finite again, leaves no finite shift.
+    todo = jnp.where(task.lost | (shift == jnp.inf), Todo.RESTART, todo).astype(jnp.int32)
+    zero, none, no = jnp.zeros_like(shift), jnp.zeros_like(todo), jnp.zeros_like(inside)
+    first = Search(
+        todo=todo,
+        x=x,
+        state=state._replace(iterates=iterates, side=side, misses=misses),
+        potential=task.potential,
+        strength=zero + 1,
+        record=zero + 1,
+        budget=none + _MAX_STEPS,
+        steps=none,
+        failures=none,
+        safe=x,
+        landed=Landing(jnp.zeros_like(x), zero, no),
+        share=zero,
+        gap=zero + jnp.inf,
+        products=zero + 1,
+        rounding=zero,
+        inside=inside,
+        centered=no,
+        # Without multipliers, one step follows no more than a small change of the potential.
+        patient=~inside | (task.tolerance is not None or not barrier.primal_dual or E("PATIENT", 0) > 0),
+        cold=no,
+        seeking=no,
+        entered=no,
+        refreshed=no,
     )
-    moved, stayed, kept = step(search, task, False, moving, usable)
-    landed = _land(barrier, params, moved, segments)
-    needed = (~(kept & moved.centered & landed.inside)).astype(jnp.int32)
-    first = Progress(moved, landed, x, no, moving & fresh)
-    needed, first, stayed, kept = together((needed, first, stayed, kept))
-    return lazy_cond(needed > 0, rest, first, (stayed, kept, *given))
+    return lanes.run(_rare, _usual, together(first), task)
 
 
-def _complete(segments: Segments, first: Progress, context: tuple) -> Progress:
-    """Centres the point and lands on it, or else leaves all as it was."""
-    stayed, kept, task, moving, params, displaced, before = context
-    search = choose(kept, first.search, stayed)
-    lost = is_lost(before, task.barrier)
-    # A side that turns infinite, or finite again, leaves an infinite excess.
-    excess = largest(*(jnp.abs(own.excess) for own in search.state.iterates))
-    search = search._replace(inside=search.inside | (~kept & ~displaced & (excess == 0)))
-    where = jnp.where(lost | ~moving | (excess == jnp.inf), _AT_POINT, _ONWARD).astype(jnp.int32)
-
-    begun = first._replace(search=search), where, jnp.zeros((), bool), moving
-    attempt = functools.partial(_attempt, segments)
-    context = task, moving, params, displaced, lost
-    last = loop(lambda carry, _: carry[1] != _DONE, attempt, begun, context, most=5)[0]
-
-    x, search = first.origin, last.search
-    still = Landing(jnp.zeros_like(x), largest(jnp.abs(jax.lax.stop_gradient(x) - params)), moving)
-    new, landed, origin = choose(search.inside, (search.x, last.landed, last.origin), (x, still, x))
-    search = search._replace(x=new, state=select(search.inside, search.state, before))
-    return last._replace(search=search, landed=landed, origin=origin)
+def _usual(search: Search, task: Task) -> Search:
+    return step(refresh(search, task) if task.fresh else search, task)
 
 
-def _attempt(segments: Segments, carry: tuple, context: tuple) -> tuple:
-    """One search, and where the next must start. It is `cold` once one has begun at the centre.
+def _rare(search: Search, task: Task) -> Search:
+    branches = [land, restart] if task.fresh else [refresh, land, restart]
+    return jax.lax.switch(search.todo - (Todo.RECENTER - len(branches)), branches, search, task)
 
-    A search that ends outside falls back on the last point that was inside. If there is none, or no
-    update lands inside, one follows the central path from the centre, which may itself be outside.
-    """
-    (progress, where, cold, wanted), (task, moving, params, displaced, lost) = carry, context
-    barrier, central, idle = task.barrier, where == _AT_CENTER, lost | ~moving
-    search = lazy_cond(where != _ONWARD, _restart, progress.search, (barrier, central))
-    search = lazy_cond(~search.inside & (displaced | central), _shift, search, barrier)
-    least = jnp.where(lost & ~cold, _START_ROUNDING, 1)
-    outside = (where == _AT_POINT) & ~(search.rounding < least)
-    origin = jnp.where(idle & (where == _AT_POINT) & ~outside & ~cold, search.x, progress.origin)
-    entered = progress.entered | (outside & idle)
 
-    potential = select(entered, _way_in(barrier, origin), task.potential._replace(origin=origin))
-    path = centering.center(
-        search,
-        task._replace(potential=potential),
-        strength=jnp.where(central, _first_strength(barrier, potential), 1),
-        max_rounding=jnp.where(entered, _ENTRY_ROUNDING, jnp.inf),
-        wanted=central | (wanted & ~outside),
+def _next_step(task: Task, due: Data) -> Data:
+    return Todo.STEP if task.fresh else jnp.where(due, Todo.REFRESH, Todo.STEP)
+
+
+def center(
+    barrier: Barrier, potential: Potential, x: jax.Array, landmark: Factor, tolerance: jax.Array
+) -> Search:
+    """Steps from x, which is inside, until the Newton decrement is within the tolerance."""
+    state, moving = start(barrier, x, landmark), jnp.ones((), bool)
+    before, segments = state._replace(landmark=()), ((x.size, x.dtype),)
+    potential = Potential(potential.pull(x), x, potential.stiffness)
+    return play(state, Task(barrier, potential, moving, x, before, tolerance, segments, True))
+
+
+def step(search: Search, task: Task) -> Search:
+    """One primal-dual Newton step. Its end is judged on slacks that are computed afresh."""
+    barrier, x, state, potential = task.barrier, search.x, search.state, search.potential
+    pairs = list(zip(barrier.terms, state.iterates, strict=True))
+    force = sum((term.force(x, it) for term, it in pairs), potential.pull(x))
+    direction = barrier.form.solve(state.landmark, force, state.misses)
+    changes = [(term, it, term.change(x, it, direction)) for term, it in pairs]
+    length, square = _line_search(search, changes, Step(x, direction))
+    end = barrier.settle(x + length * direction, state.landmark)
+
+    noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
+    taken = Step(x, direction, length, end, noise)
+    iterates, readings = zip(*(t.advance(it, change, taken) for t, it, change in changes), strict=True)
+    each = Reading(*zip(*readings, strict=True))
+    # The multipliers balance the landmark's quadratic term. The diameter bounds what that leaves.
+    residue = potential.stiffness * (potential.stiffness * (end - x))
+    residue -= state.stiffness * (state.stiffness * direction)
+    residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
+    slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
+    stale = mismatch(potential.stiffness + slight, state.stiffness + slight)
+    gap, products, growth, rounding, staleness, deviation, lag = _totals(
+        [[*each.gap, residue], each.products],
+        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, stale], *each[2:4]],
     )
-    search = path.search._replace(
-        x=path.safe,
-        centered=path.search.centered & (path.strength == 1),
-        gap=path.search.gap / path.strength,
+    misses = state.misses and barrier.misses(end)
+    rounding *= jnp.maximum(growth, 1)
+    outgrown = (rounding > _NOTABLE_ROUNDING) & (growth > _MAX_GROWTH) & (rounding < jnp.inf)
+    rounding = jnp.maximum(rounding, barrier.drift(end, misses)) if misses else rounding
+    inside = rounding < 1
+
+    if task.tolerance is None:
+        near = (lag <= 1) & ((1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu)
+        near |= deviation <= 1
+    else:
+        near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)
+    onward = (search.strength < 1) & (rounding < _max_rounding(search))
+    again = ~inside | onward | (search.patient & ~near)
+    budget, steps = search.budget - 1, search.steps + 1
+    debt = state.debt + (staleness ** E("POW", 2) - 1) / E("KAPPA", 8) + E("CUT", 0) * (1 / length - 1)
+    debt = jnp.where(outgrown | (staleness**2 > E("THRESH", 1e30)), jnp.inf, debt)
+    due = (debt >= barrier.refresh_cost) | (steps >= _STALE_STEPS) | onward
+
+    landed = landing.land(barrier, task.params, end, state.size, task.segments)
+    todo = jnp.select(
+        [again & (budget > 0) & (growth < jnp.inf), ~inside, ~landed.inside],
+        [_next_step(task, due), Todo.RESTART, Todo.LAND],
+        Todo.DONE,
     )
-    found, inner = search.inside & ~outside, jax.lax.stop_gradient(search.state.inner)
-    landed = _land(barrier, params, search, segments)
-    nearer = functools.partial(landing.search, segments=segments)
-    aims = jax.lax.stop_gradient((barrier, params, search.x, inner))
-    landed = lazy_cond(found & ~landed.inside, nearer, landed, aims)
-
-    cold = cold | central
-    onward = jnp.where(cold | (found & landed.inside), _DONE, _AT_CENTER)
-    onward = jnp.where(found | outside, onward, _AT_POINT).astype(jnp.int32)
-    progress = Progress(search, landed, origin, entered, progress.refreshed | path.refreshed)
-    return progress, onward, cold, wanted & False
-
-
-def _land(barrier: Barrier, params: jax.Array, search: Search, segments: Segments) -> Landing:
-    barrier, x, size = jax.lax.stop_gradient((barrier, search.x, search.state.size))
-    return landing.land(barrier, params, x, size, segments)
-
-
-def _restart(old: Search, context: tuple[Barrier, jax.Array]) -> Search:
-    barrier, central = context
-    x = jnp.where(central, barrier.center, barrier.settle(old.x))
-    landmark = jax.lax.stop_gradient(barrier.form.central_factor() or old.state.landmark)
-    return start(barrier, x, landmark)._replace(steps=old.steps)
+    inner = jnp.where(search.seeking & inside, end, state.inner)
+    return together(
+        search._replace(
+            todo=todo.astype(jnp.int32),
+            x=end,
+            state=state._replace(iterates=iterates, inner=inner, misses=misses, debt=debt),
+            budget=budget,
+            steps=steps,
+            safe=jnp.where(inside, end, search.safe),
+            landed=landed,
+            gap=gap * (1 + rounding),
+            products=products / barrier.nu,
+            rounding=rounding,
+            inside=inside,
+            centered=inside & near,
+            seeking=search.seeking & ~inside,
+        )
+    )
 
 
-def _shift(search: Search, barrier: Barrier) -> Search:
-    """Moves the point to the equalities. The terms' variables stay where they are."""
-    x = barrier.settle(search.x)
-    return search._replace(x=x, state=recall(search.state, barrier, x, exact=True))
+def _line_search(search: Search, changes: list, step: Step) -> tuple[jax.Array, jax.Array]:
+    """The step's length, and the squared Newton decrement λ².
 
-
-def _way_in(barrier: Barrier, start: jax.Array) -> Potential:
-    """The potential that projects `start`.
-
-    Distances count in units of the start's own size, or of the set's where that is smaller.
+    Along the direction, the potential's slope at the length t is t·B(t) − λ², where B is its mean
+    second derivative so far. For log barriers 1/B is concave, so its chord gives a length that is
+    just short of the minimum. A point that is not yet inside goes as far as it safely can.
     """
-    size = largest(jnp.abs(start))
-    inverse = reciprocal(jnp.minimum(barrier.scale, jnp.where(size > 0, size, 1)))
-    return Potential(jnp.zeros_like(start), start, inverse / _ENTRY_DEPTH)
+    then, now = (at.stiffness * step.direction for at in (search.state, search.potential))
+    square, quadratic, first, fastest = _totals(
+        [
+            [then**2, *(term.model(it, change, step) for term, it, change in changes)],
+            [now**2],
+            [term.bend(it, change, step) for term, it, change in changes],
+        ],
+        [[term.reach(it, change) for term, it, change in changes]],
+    )
+    longest = _TO_BOUNDARY / jnp.maximum(fastest, _TO_BOUNDARY)
+    step = step._replace(length=longest)
+    (last,) = _totals([[term.bend(it, change, step) for term, it, change in changes]], [])
+    first, last = square / (quadratic + first), square / (quadratic + last)
+    best = first / (1 + (first - last) / longest)
+    length = jnp.where(search.inside & (0 < last) & (last < longest) & (best > 0), best, longest)
+    # With only three bits, the length cannot amplify the rounding errors of earlier rounds.
+    coarse = jax.lax.reduce_precision(length.astype(jnp.float32), 8, 3).astype(length.dtype)
+    return together((coarse, square))
+
+
+def refresh(search: Search, task: Task) -> Search:
+    """Makes the point the landmark. On the central path, it first moves on to another strength."""
+    barrier, x, state = task.barrier, search.x, search.state
+    # Multipliers show how far along the path the point is, and so when to go back along it.
+    if barrier.primal_dual:
+        factor = jnp.minimum(_PATH_FACTOR / search.products, jnp.where(search.seeking, 1, jnp.inf))
+    else:
+        factor = jnp.where(search.centered, _PATH_FACTOR, 1)
+    factor = jnp.where(search.rounding < _max_rounding(search), factor, jnp.minimum(factor, 1))
+    strength = power_of_two(jnp.minimum(factor * search.strength, 1))
+    factor, renewed = strength / search.strength, strength > 2 * search.record
+    potential, size = search.potential.scaled(factor), barrier.size(x)
+
+    pairs = zip(barrier.terms, state.iterates, strict=True)
+    iterates = tuple(t.marked(x, t.rescale(it, factor), epsilon(x) * size) for t, it in pairs)
+    site = Site(barrier.terms, x, iterates, potential.stiffness, barrier.scale)
+    if task.fresh:
+        landmark, failed = barrier.form.factor(site, state.landmark), False
+    else:
+        landmark, failed = barrier.form.attempt(site, state.landmark, search.failures)
+    state = state._replace(iterates=iterates, landmark=landmark, size=size)
+    return together(
+        search._replace(
+            todo=jnp.where(failed, search.todo, Todo.STEP),
+            state=state._replace(stiffness=potential.stiffness, debt=jnp.zeros_like(state.debt)),
+            potential=potential,
+            strength=strength,
+            record=jnp.where(renewed, strength, search.record),
+            budget=jnp.where(renewed, _MAX_STEPS, search.budget),
+            failures=jnp.where(failed, search.failures + 1, 0),
+            products=factor * search.products,
+            centered=jnp.zeros_like(search.centered),
+            refreshed=jnp.ones_like(search.refreshed),
+        )
+    )
+
+
+def restart(search: Search, task: Task) -> Search:
+    """Sets the terms' variables anew, at the last safe point or else at the set's centre.
+
+    The centre of a set that has moved may be outside too. If the path from there has also failed,
+    the set counts as empty, and the point and the state stay as they were.
+    """
+    barrier, central, first = task.barrier, search.todo == Todo.RECENTER, search.steps == 0
+    x = jnp.where(central, barrier.center, barrier.settle(search.safe))
+    rounding = jnp.maximum(barrier.rounding(x), barrier.drift(x))
+    inside = rounding < jnp.where(task.lost & first, _START_ROUNDING, 1)
+    empty = ~inside & search.cold
+    todo = jnp.select(
+        [central | (inside & first & task.moving), inside, empty],
+        [_next_step(task, True), Todo.LAND, Todo.DONE],
+        Todo.RECENTER,
+    )
+
+    idle = (task.lost | ~task.moving) & first & ~central
+    origin = jnp.where(idle & inside, x, search.potential.origin)
+    entered = search.entered | (idle & ~inside)
+    potential = aim(barrier, task.potential._replace(origin=origin), entered)
+    strength = jnp.where(central, _first_strength(barrier, potential), 1)
+
+    state = start(barrier, x, ())
+    state = state._replace(inner=jnp.where(search.cold, search.state.inner, state.inner))
+    state = select(empty, task.before._replace(debt=state.debt), state)
+    still = largest(jnp.abs(task.potential.origin - task.params))
+    return search._replace(
+        todo=todo.astype(jnp.int32),
+        x=jnp.where(empty, task.potential.origin, x),
+        state=state._replace(landmark=barrier.form.central_factor() or search.state.landmark),
+        potential=potential.scaled(strength),
+        strength=strength,
+        record=strength,
+        budget=jnp.full_like(search.budget, _MAX_STEPS),
+        safe=jnp.where(inside, x, search.safe),
+        landed=Landing(jnp.zeros_like(x), still, empty),
+        share=jnp.zeros_like(search.share),
+        gap=jnp.full_like(search.gap, jnp.inf),
+        products=jnp.ones_like(search.products),
+        rounding=rounding,
+        inside=inside,
+        centered=jnp.zeros_like(inside),
+        patient=jnp.ones_like(inside),
+        cold=search.cold | central,
+        seeking=central,
+        entered=entered,
+    )
+
+
+def land(search: Search, task: Task) -> Search:
+    """One try at an update that lands inside. If all fail, the inner point has been left behind."""
+    aims = task.params, search.x, search.state.inner, search.share
+    landed, share = landing.retreat(task.barrier, *aims, task.segments)
+    todo = jnp.select(
+        [landed.inside, share < landing.EXHAUSTED, search.cold],
+        [Todo.DONE, Todo.LAND, Todo.DONE],
+        Todo.RECENTER,
+    )
+    return search._replace(todo=todo.astype(jnp.int32), landed=landed, share=share)
+
+
+def aim(barrier: Barrier, potential: Potential, entered: jax.Array) -> Potential:
+    """The potential itself, or for a point that has only `entered`, the one that projects it.
+
+    Distances then count in units of the point's own size, or of the set's where that is smaller.
+    """
+    size = largest(jnp.abs(jax.lax.stop_gradient(potential.origin)))
+    stiffness = reciprocal(jnp.minimum(barrier.scale, jnp.where(size > 0, size, 1))) / _ENTRY_DEPTH
+    return select(entered, potential._replace(tilt=0 * stiffness, stiffness=stiffness), potential)
 
 
 def _first_strength(barrier: Barrier, potential: Potential) -> jax.Array:
     """A strength at which the centre nearly minimises the potential."""
-    (tilt, origin, stiffness), center = jax.lax.stop_gradient((potential, barrier.center))
-    reach = stiffness * (jnp.abs(origin - center) + barrier.scale)
-    return jnp.minimum(largest(reach, jnp.sqrt(jnp.abs(tilt) * barrier.scale)) ** -2, 1)
+    tilt, origin, stiffness = potential
+    reach = stiffness * (jnp.abs(origin - barrier.center) + barrier.scale)
+    strength = largest(reach, jnp.sqrt(jnp.abs(tilt) * barrier.scale)) ** -2
+    return power_of_two(jnp.minimum(strength, 1))
+
+
+def _max_rounding(search: Search) -> Data:
+    return jnp.where(search.entered, _ENTRY_ROUNDING, jnp.inf)
+
+
+def _totals(sums: list, maxima: list) -> list[Any]:
+    """The sum of each of the first groups of arrays, and the largest entry of each of the rest."""
+    maxima = [[array.ravel() for array in group if array.size] for group in maxima]
+    found = iter(reduce_all([array.ravel() for group in sums for array in group], maxima))
+    return [functools.reduce(jnp.add, [next(found) for _ in group]) for group in sums] + [*found]

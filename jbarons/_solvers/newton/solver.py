@@ -11,8 +11,8 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, static
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.newton import derivative, round
-from jbarons._solvers.newton.state import NewtonState, Task, refresh, start, tangent
+from jbarons._solvers.newton import derivative
+from jbarons._solvers.newton.state import NewtonState, Task, blank, start
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
@@ -76,22 +76,18 @@ class Newton(Solver):
         return bool(_center_rounding(self.whole, segments) < 1)
 
     def init(self) -> NewtonState:
-        """It holds nothing that costs anything to compute."""
-        shapes = jax.eval_shape(start, self.whole, self.center, ()).state
-        blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
-        return blank._replace(landmark=jax.lax.stop_gradient(self.whole).central_landmark())
+        return blank(self.whole)
 
     def resume(self, x: jax.Array) -> NewtonState:
-        task = Task(self.whole, Potential(0 * x, x, reciprocal(self.scale)))
-        search = refresh(start(self.whole, x, self.whole.central_landmark()), task)
-        due = search.state._replace(extra_steps=search.state.extra_steps + jnp.inf)
-        return select(search.inside, due, self.init())
+        barrier, new = self.whole, self.init()
+        state = start(barrier, x, new.landmark)
+        landmark = barrier.factor(x, state.iterates, reciprocal(self.scale), new.landmark)
+        inside = jnp.maximum(barrier.rounding(x), barrier.drift(x)) < 1
+        return select(inside, state._replace(landmark=landmark), new)
 
     def tangent(self, state: NewtonState, covector: jax.Array) -> jax.Array:
-        barrier = jax.lax.stop_gradient(self.whole)
-        if barrier.form.inexact:
-            return tangent(state, barrier, covector)
-        return barrier.tangent(covector)
+        barrier, landmark = jax.lax.stop_gradient((self.whole, state.landmark))
+        return barrier.tangent(covector, landmark if barrier.form.inexact else None)
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Newton":
         """The arguments are vectors of the set's dtype, and `bounds` is a pair of them."""
@@ -109,19 +105,20 @@ class Newton(Solver):
         This is Dikin's estimate. It leaves out the barrier's own pull, so a limit that does not
         bind gets a price of the order of weight². A fixed coordinate's price is its bounds'.
         """
-        barrier, zeros, none = self.whole, jnp.zeros_like(x), jnp.zeros_like(x, shape=())
+        barrier, zeros = self.whole, jnp.zeros_like(x)
         iterates = tuple(
             term.marked(x, own._replace(excess=jnp.zeros_like(own.excess)), epsilon(x) * state.size)
             for term, own in zip(barrier.terms, state.iterates, strict=True)
         )
-        pairs = list(zip(barrier.terms, iterates, strict=True))
+        # With no weight on the barrier, a term's force is only its answer to a move.
+        pairs = [(t, own._replace(weights=0 * x[0], dual=0 * own.dual)) for t, own in zip(barrier.terms, iterates, strict=True)]
         widths = jnp.where(self.scale > 0, self.scale + jnp.abs(x), 0)
         landmark = barrier.factor(x, iterates, reciprocal(widths), state.landmark)
 
         def balance(left: jax.Array, _: None) -> tuple[jax.Array, list]:
             way = -barrier.unwhiten(landmark, barrier.whiten(landmark, left))
-            parts = [t.multipliers(own, none, t.change(x, own, none, way)) for t, own in pairs]
-            return sum((t.force(x, own, none, way) for t, own in pairs), left), parts
+            parts = [t.multipliers(own, t.change(x, own, way)) for t, own in pairs]
+            return sum((t.force(x, own, way) for t, own in pairs), left), parts
 
         left, passes = jax.lax.scan(balance, slope, length=_BALANCINGS)
         found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros]}
@@ -146,31 +143,36 @@ class Newton(Solver):
         # Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not.
         barrier = dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
         task = Task(
-            barrier, potential, None if tolerance is None else jnp.asarray(tolerance, x.dtype)
+            barrier=barrier,
+            potential=potential,
+            moving=moving,
+            params=jax.lax.stop_gradient(params),
+            before=state._replace(landmark=()),
+            tolerance=None if tolerance is None else jnp.asarray(tolerance, x.dtype),
+            segments=segments,
+            fresh=self.method.fresh or barrier.refresh_cost <= 1,
         )
-        params = jax.lax.stop_gradient(params)
-        progress = round.play(state, task, moving, params, segments, self.method.fresh)
+        search = derivative.play(state, task)
 
-        search, landed, origin, entered, refreshed = progress
-        empty, centered = ~search.inside, search.centered | entered
-        gap, rounding = jax.lax.stop_gradient((search.gap, search.rounding))
+        empty, entered = ~search.inside, search.entered
+        centered = (search.centered & (search.strength == 1)) | entered | ~moving
         status = jnp.maximum(
-            status_if(moving & ~centered, Status.NOT_CENTERED),
-            status_if(~landed.inside, Status.UNRESOLVED),
+            status_if(search.patient & ~centered, Status.NOT_CENTERED),
+            status_if(~search.landed.inside, Status.UNRESOLVED),
         )
         return search.state, Outcome(
             x=search.x,
-            move=jnp.where(entered, 0, search.x - origin),
-            update=landed.update,
-            miss=landed.miss,
-            gap=jnp.where(entered, jnp.inf, gap),
-            rounding=jnp.where(entered | empty, 0, rounding),
-            centered=centered | empty | ~moving,
-            changed=round.is_lost(state, barrier) & (state.signature > 0) & ~empty,
+            move=jnp.where(entered | empty, 0, search.x - search.potential.origin),
+            update=search.landed.update,
+            miss=search.landed.miss,
+            gap=jnp.where(entered, jnp.inf, search.gap / search.strength),
+            rounding=jnp.where(entered | empty, 0, search.rounding),
+            centered=centered | empty,
+            changed=task.lost & (state.signature > 0) & ~empty,
             entered=entered & ~empty,
             empty=empty,
             steps=search.steps,
-            refreshed=refreshed,
+            refreshed=search.refreshed,
             status=jnp.where(empty, int(Status.EMPTY_SET), status),
         )
 

@@ -1,5 +1,6 @@
-"""The variables of Newton's method, and the refresh that makes the current point the landmark."""
+"""The variables of Newton's method: those that last from round to round, and a round's own."""
 
+import enum
 from typing import NamedTuple
 
 import jax
@@ -8,22 +9,24 @@ import jax.numpy as jnp
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Factor, Misses
 from jbarons._barriers.term import Iterate
-from jbarons._numerics.arrays import epsilon
+from jbarons._numerics.arrays import Data, epsilon, pytree, static
+from jbarons._solvers.landing import Landing, Segments
 from jbarons._solvers.potential import Potential
+
+_SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
 
 
 class NewtonState(NamedTuple):
-    """What is kept from step to step and from round to round, apart from the point.
+    """What is kept from round to round, apart from the point.
 
     Attributes:
         iterates: Each term's own variables.
         size: Of the points that their margins hold for. Larger points scale the margins up.
         stiffness: The potential's, as the landmark's Hessian holds it.
         inner: The centre, or once the set has left that behind, another point well inside.
-        side: The equalities', which the point meets.
+        side: The right-hand side of the equalities that the point meets.
         misses: By how little it misses them, if the form is inexact.
-        length: The step length that suits the landmark's Hessian; 1 when it is fresh.
-        extra_steps: Those beyond one a round since the last refresh, or inf if one is due.
+        debt: The steps that the landmark's age has wasted so far, or inf if a refresh is due.
         signature: The set's, or 0 before the first round.
     """
 
@@ -34,115 +37,108 @@ class NewtonState(NamedTuple):
     inner: jax.Array
     side: jax.Array
     misses: Misses | None
-    length: jax.Array
-    extra_steps: jax.Array
+    debt: jax.Array
     signature: jax.Array
 
 
-class Task(NamedTuple):
-    """What to minimise, and a decrement to reach beyond what it takes to be centred, if any."""
+@pytree
+class Task:
+    """A round's problem.
+
+    Attributes:
+        moving: Whether to minimise the potential, or only to make sure that the point is inside.
+        params: The parameters to find an update for, whose dtypes `segments` gives.
+        before: The state with which the round began.
+        tolerance: A Newton decrement to reach, if one step is not enough.
+        fresh: Whether every step has a new landmark.
+    """
 
     barrier: Barrier
     potential: Potential
-    tolerance: jax.Array | None = None
+    moving: Data
+    params: Data
+    before: NewtonState
+    tolerance: Data
+    segments: Segments = static()
+    fresh: bool = static()
+
+    @property
+    def lost(self) -> jax.Array:
+        """Whether the state knows nothing of this set, being new or made for another."""
+        return ~(jnp.abs(self.barrier.signature - self.before.signature) <= _SAME_SET)
+
+
+class Todo(enum.IntEnum):
+    """What a round does next. The last two start afresh: at the point, or at the set's centre."""
+
+    DONE, STEP, REFRESH, LAND, RESTART, RECENTER = range(6)
 
 
 class Search(NamedTuple):
-    """A point and its state, with what the last step showed.
+    """A round so far.
 
     Attributes:
-        gap: If the point is centred, at least ⟨potential.pull(x), x − u⟩ for every u in the set.
+        potential: What is being minimised now.
+        strength: The factor, at most 1, by which that is weaker than the potential to reach.
+        record: The strength at which the budget was last renewed.
+        budget: Steps left.
+        failures: Of this refresh's attempts at an accurate factor.
+        safe: The last point that was surely inside, or else the first.
+        share: How far towards the inner point the next try at landing aims.
+        gap: At least ⟨potential.pull(x), x − u⟩ for every u in the set, or inf.
         products: The mean product of a slack and its multiplier, which is 1 on the central path.
-        rounding: The largest share of a slack variable that rounding error could be.
-        inside: Whether x is surely inside.
-        centered: Whether it is also near the minimiser.
-        fresh: Whether the landmark is at this very point.
+        rounding: The largest share of a slack that rounding error could be.
+        inside: Whether x is surely inside. If the round ends outside, the set has no interior.
+        centered: Whether x is also near the minimiser.
+        patient: Whether the round goes on until it is.
+        cold: Whether the round has started afresh at the set's centre.
+        seeking: Whether it has yet to find a point inside from there.
+        entered: Whether the point was outside, and the round only brings it in.
     """
 
+    todo: jax.Array
     x: jax.Array
     state: NewtonState
+    potential: Potential
+    strength: jax.Array
+    record: jax.Array
+    budget: jax.Array
     steps: jax.Array
+    failures: jax.Array
+    safe: jax.Array
+    landed: Landing
+    share: jax.Array
     gap: jax.Array
     products: jax.Array
     rounding: jax.Array
     inside: jax.Array
     centered: jax.Array
-    fresh: jax.Array
-
-    @classmethod
-    def at(cls, x: jax.Array, state: NewtonState, inside: jax.Array) -> "Search":
-        """One that has taken no step."""
-        no, zero = jnp.zeros((), bool), jnp.zeros_like(x, shape=())
-        return cls(x, state, jnp.zeros((), "int32"), zero + jnp.inf, zero + 1, zero, inside, no, no)
+    patient: jax.Array
+    cold: jax.Array
+    seeking: jax.Array
+    entered: jax.Array
+    refreshed: jax.Array
 
 
-def start(barrier: Barrier, x: jax.Array, landmark: Factor) -> Search:
-    """A search from x, which may be outside the inequalities. The landmark's refresh is due."""
-    fixed, still = jax.lax.stop_gradient((barrier, x))
-    misses, size = fixed.misses(still), fixed.size(still)
-    rounding = jnp.maximum(fixed.rounding(still), fixed.drift(still, misses))
-    x, error = jnp.where(rounding < jnp.inf, x, still), epsilon(x) * size
-    weights, zero = jnp.asarray(barrier.weights), jnp.zeros_like(x, shape=())
-    iterates = tuple(t.marked(x, t.start(x, weights, error), error) for t in barrier.terms)
-    vectors = size, jnp.zeros_like(x), jnp.asarray(fixed.center), jnp.asarray(barrier.form.side)
-    numbers = zero + 1, zero + jnp.inf, zero + fixed.signature
-    state = NewtonState(
-        iterates, landmark, *vectors, misses if barrier.form.inexact else None, *numbers
-    )
-    return Search.at(x, state, rounding < 1)._replace(rounding=rounding)
-
-
-def recall(state: NewtonState, barrier: Barrier, x: jax.Array, exact: bool) -> NewtonState:
-    """The state with the excesses that x has in this set. Unless `exact`, x has not moved."""
-    pairs = zip(barrier.terms, state.iterates, strict=True)
-    iterates = tuple(term.recall(x, own, exact) for term, own in pairs)
-    side, misses = jnp.asarray(barrier.form.side), state.misses
-    if misses is not None:
-        misses = barrier.misses(x) if exact else (misses[0] + (state.side - side), misses[1])
-    return state._replace(iterates=iterates, side=side, misses=jax.lax.stop_gradient(misses))
-
-
-def refresh(search: Search, task: Task) -> Search:
-    """Makes the current point the landmark. Derivatives go through its marks, not its factor."""
-    old, stiffness = search.state, task.potential.stiffness
-    barrier, x, iterates, fixed, landmark = jax.lax.stop_gradient(
-        (task.barrier, search.x, old.iterates, stiffness, old.landmark)
-    )
-    size, pairs = barrier.size(x, 1 / fixed), zip(task.barrier.terms, old.iterates, strict=True)
-    state = old._replace(
-        iterates=tuple(term.marked(search.x, own, epsilon(x) * size) for term, own in pairs),
-        landmark=barrier.factor(x, iterates, fixed, landmark),
+def start(barrier: Barrier, x: jax.Array, landmark: Factor) -> NewtonState:
+    """The state at x, which may be outside the inequalities. The landmark's refresh is due."""
+    size, zero = barrier.size(x), jnp.zeros_like(x, shape=())
+    weights, error = jnp.asarray(barrier.weights), epsilon(x) * size
+    return NewtonState(
+        iterates=tuple(t.marked(x, t.start(x, weights, error), error) for t in barrier.terms),
+        landmark=landmark,
         size=size,
-        stiffness=stiffness,
-        # The calibrated length still applies where the factored matrix only bounds the Hessian.
-        length=old.length if barrier.weighted else jnp.ones_like(old.length),
-        extra_steps=jnp.zeros_like(old.extra_steps),
+        stiffness=jnp.zeros_like(x),
+        inner=jnp.asarray(barrier.center),
+        side=jnp.asarray(barrier.form.side),
+        misses=barrier.misses(x) if barrier.form.inexact else None,
+        debt=zero + jnp.inf,
+        signature=zero + barrier.signature,
     )
-    return search._replace(state=state, fresh=jnp.ones((), bool))
 
 
-@jax.custom_jvp
-def tangent(state: NewtonState, barrier: Barrier, covector: jax.Array) -> jax.Array:
-    """For an inexact form, the covector less its part across the equalities, by the landmark."""
-    return barrier.tangent(covector, state.landmark)
-
-
-@tangent.defjvp
-def _tangent_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    """The result is the landmark's Hessian times a direction, and that Hessian changes too."""
-    state, barrier, covector = primals
-    direction = barrier.unwhiten(state.landmark, barrier.whiten(state.landmark, covector))
-
-    def product(marks: list, stiffness: jax.Array) -> jax.Array:
-        total = stiffness * (stiffness * direction)
-        for term, own, mark in zip(barrier.terms, state.iterates, marks, strict=True):
-            # A new state's slacks are 0, and at a length of 0 they do not count.
-            slack = jnp.where(own.slack == 0, 1, own.slack)
-            own = own._replace(slack=slack, excess=jnp.zeros_like(own.excess), mark=mark)
-            total += term.force(state.inner, own, jnp.zeros_like(state.length), direction)
-        return total
-
-    sites = [([own.mark for own in s.iterates], s.stiffness) for s in (state, tangents[0])]
-    bent = jax.jvp(product, sites[0], sites[1])[1]
-    change = barrier.tangent(tangents[2] - bent, state.landmark) + bent
-    return tangent(*primals), jnp.where(barrier.scale > 0, change, 0)
+def blank(barrier: Barrier) -> NewtonState:
+    """The state before the first round. It holds nothing that costs anything to compute."""
+    shapes = jax.eval_shape(start, barrier, barrier.center, ())
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    return zeros._replace(landmark=jax.lax.stop_gradient(barrier).central_landmark())
