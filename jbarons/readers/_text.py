@@ -8,6 +8,9 @@ from typing import Any
 
 # Control codes, line separators, the marks that reorder text, and undecoded bytes of a path.
 _ACTIVE = r"[\x00-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069\ud800-\udfff]"
+# Where a formula would start: at a cell's beginning, or after a semicolon, at which spreadsheets
+# in many countries split a line whatever its quotes.
+_FORMULA = re.compile(r'(^|;)(?=[\s"]*[-+=@])')
 
 
 def printable(text: object) -> str:
@@ -32,5 +35,4 @@ def csv_text(rows: Iterable[Iterable[object]]) -> str:
 
 
 def _inert(cell: str) -> str:
-    text = cell.replace("\r", " ")  # The csv module does not always quote a carriage return.
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text
+    return _FORMULA.sub(r"\1'", printable(cell))
