@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 from jbarons.readers._text import listed
 
-UNNAMED = "\ue073\ue065\ue074"  # A set's name that no row has. HiGHS stumbles if one does.
+# A name is hidden from HiGHS's tokenizer in private-use characters, and restored in messages.
+HIDE = {code: 0xE000 + code for code in range(0x20, 0x7F)}
+SHOW = {hidden: code for code, hidden in HIDE.items()}
+UNNAMED = "set".translate(HIDE)  # A set's name that no row has. HiGHS stumbles if one does.
 # What each type of bound says of the lower and the upper side. True stands for the line's number.
 _SIDES: dict[str, tuple[str | bool | None, str | bool | None]] = {
     **dict.fromkeys(("LO", "LI"), (True, None)),
@@ -30,7 +33,8 @@ def settle(
     """Returns the lines that stand in each line's place, and notes of what is left out."""
     free = [w[1] for section, w in cards.values() if section == "ROWS" and w[0].upper() == "N"]
     if objective is not None and objective not in free:
-        raise ValueError(f"OBJNAME is {objective!r}, which is no N row; name one of {listed(free)}")
+        fault = f"OBJNAME is '{objective}', which is no N row; name one of {listed(free)}"
+        raise ValueError(fault.translate(SHOW))
     objective = objective or next(iter(free), None)
     unused = dict.fromkeys(name for name in free if name != objective)
     columns = {words[0] for section, words in cards.values() if section == "COLUMNS"}

@@ -7,12 +7,11 @@ from typing import Any
 
 from jbarons._extras import require
 from jbarons.readers import _cards
+from jbarons.readers._cards import HIDE, SHOW
 from jbarons.readers._text import printable
 
 # Warnings after which the model is not the one that the file's author meant.
 _FAULT = re.compile(r'name ".*is not defined|duplicate nonzero|same name|left-hand side|fixed form')
-# A name is hidden from HiGHS's tokenizer in private-use characters, and restored in messages.
-_HIDE = {code: 0xE000 + code for code in range(0x20, 0x7F)}
 _END = {"LP": r"(?im)(^|\s)end[ \t]*(\\.*)?$", "MPS": r"(?im)^[ \t]*ENDATA"}
 _SENSE = re.compile(r"(?im)^OBJSENSE\s++(?:\*.*+\s++)*+(MAX|MIN)\w*[ \t]*\n")
 _OBJECTIVE = re.compile(r"(?im)^OBJNAME\s++(?:\*.*+\s++)*+(.+)\n")
@@ -49,8 +48,7 @@ def read_model(text: str, form: str) -> tuple[Any, list[str]]:
         failed = highs.readModel(str(copy)).name == "kError"
         highs.setOptionValue("log_file", "")
         report = log.read_text("utf-8", "replace").replace(str(copy), "the file")
-    report = report.translate({hidden: code for code, hidden in _HIDE.items()})
-    report = re.sub(r"\n *--> the file:(\d+):\d+", r" in line \1", report)
+    report = re.sub(r"\n *--> the file:(\d+):\d+", r" in line \1", report.translate(SHOW))
     warnings = re.findall(r"(?m)^WARNING: *(.*)", report)
     faults = re.findall(r"(?m)^ERROR: *(.*)", report) if failed else []
     faults += [re.sub(r"(:| is) ignored$", "", w) for w in warnings if _FAULT.search(w)]
@@ -62,7 +60,7 @@ def read_model(text: str, form: str) -> tuple[Any, list[str]]:
 
 
 def _hidden(match: re.Match[str]) -> str:
-    return match[0].translate(_HIDE)
+    return match[0].translate(HIDE)
 
 
 def _plain_lp(text: str) -> str:
@@ -97,15 +95,15 @@ def _plain_mps(text: str) -> tuple[str, list[str]]:
             fields = [line[:3].strip(), *re.split(" {2,}", line[4:].strip())]
         else:
             fields = line.split()
-        words = [field.replace(" ", chr(_HIDE[32])) for field in fields or () if field]
+        words = [field.replace(" ", chr(HIDE[32])) for field in fields or () if field]
         cards[k] = _cards.Card(section, words)
-    name = objective[1].strip().replace(" ", chr(_HIDE[32])) if objective else None
+    name = objective[1].strip().replace(" ", chr(HIDE[32])) if objective else None
     kept, notes = _cards.settle(cards, name)
     for k in cards:
         line = "".join(f" {' '.join(words)}\n" for words in kept.get(k, ()))[:-1] or "*"
-        lines[k] = _MPS_KEYWORD.sub(lambda m: " " + m[1].translate(_HIDE), line)
+        lines[k] = _MPS_KEYWORD.sub(lambda m: " " + m[1].translate(HIDE), line)
     plain = (f"OBJSENSE\n {sense[1].upper()}\n" if sense else "") + "\n".join(lines)
-    return plain, [printable(note.replace(chr(_HIDE[32]), " ")) for note in notes]
+    return plain, [printable(note.translate(SHOW)) for note in notes]
 
 
 def _fixed_fields(section: str, line: str) -> list[str] | None:

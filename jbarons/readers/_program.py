@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from jbarons.readers import _files, _highs
+from jbarons.readers import _cards, _files, _highs
 from jbarons.readers._text import listed
 
 _KEYS = ("c", "A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper", "bounds")
@@ -73,7 +73,8 @@ def read_program(path: _files.FilePath) -> LinearProgram:
 
 
 def _from_model(model: Any, notes: list[str]) -> LinearProgram:
-    lp, entries, names = model.lp_, model.lp_.a_matrix_, model.lp_.col_names_
+    lp, entries = model.lp_, model.lp_.a_matrix_
+    names = [name.translate(_cards.SHOW) for name in lp.col_names_]
     maximise = lp.sense_.name == "kMaximize"
     c = 0.0 + np.array(lp.col_cost_, float) * (-1 if maximise else 1)
     if not np.isfinite(c).all():

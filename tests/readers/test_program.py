@@ -340,3 +340,13 @@ def test_only_the_first_set_is_used(save, section, old, new):
 def test_a_columns_bounds_add_up(save, lines, bounds):
     text = FREE.replace("MI b y", lines.replace("|", "\n "))
     check(read_program(save(text, "a.mps")), bounds=[[0, 7.5], bounds])
+
+
+def test_notes_and_errors_show_names_as_written(save):
+    text = "Minimize\n x\nSubject To\n x >= 1\nBounds\n {}\nEnd\n"
+    notes = read_program(save(text.format("z[b] = 0"), "a.lp")).notes
+    assert notes == ("in no row and not in the objective: z[b]",)
+    with pytest.raises(ValueError, match=r"variable 'z\[b\]' has the bounds 2 and 1"):
+        read_program(save(text.format("2 <= z[b] <= 1"), "a.lp"))
+    with pytest.raises(ValueError, match="OBJNAME is 'my cost'"):
+        read_program(save("NAME\nOBJNAME\n my cost\nROWS\n N c\nCOLUMNS\n x c 1\nENDATA", "a.mps"))
