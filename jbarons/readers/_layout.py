@@ -11,6 +11,7 @@ from jbarons.readers._options import Options
 from jbarons.readers._text import listed
 
 _SUMMARY = re.compile(r"(grand )?total|sum|mean|average", re.IGNORECASE)
+_NO_ROWS = ": the table has no rows of values; add a row for each date"
 
 
 class Layout(NamedTuple):
@@ -41,7 +42,7 @@ def choose_table(sheets: Iterable[tuple[str, Grid]], options: Options) -> Grid:
                 return table
     if found:
         raise ValueError(f"there is no table {wanted!r}; give --table one of {listed(found)}")
-    raise ValueError("no visible sheet holds numbers; if they are formulas, open it and save it")
+    raise ValueError("no visible sheet holds numbers: it has no rows, or formulas to save again")
 
 
 def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
@@ -57,7 +58,9 @@ def find_layout(grid: Grid, in_memory: bool, options: Options) -> Layout:
     if date_column is None and grid.shape[1] > 2 and (across := grid.date[:5, 1:].all(1)).any():
         raise ValueError(f"the dates run along row {rows[across.argmax()]}; transpose the table")
     if not numeric.any():
-        raise ValueError("found no column of numbers; part columns by commas, semicolons or tabs")
+        unsplit = any(re.search(r"\d\W+\d", cell) for cell in grid.cell[1:][grid.text[1:]])
+        remedy = "; part columns by commas, semicolons or tabs" if unsplit else _NO_ROWS
+        raise ValueError(f"found no column of numbers{remedy}")
     if in_memory:
         by_place = [[f"asset{place}" for place in grid.column[0]]] * (date_column is None)
         return Layout(grid.cell[:labels].tolist() or by_place, grid[labels:], date_column)

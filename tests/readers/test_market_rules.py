@@ -6,6 +6,7 @@ import zipfile
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -114,6 +115,17 @@ def test_faults_are_named(table, lines, kind, message):
     with pytest.raises(ValueError, match=message) as caught:
         read_market(path, kind)
     assert str(caught.value).startswith(str(path)) and "\n" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "lines", ["Date,A,B", "Date;A;B|;;", "Prices|Date A B", "Price,Close|Ticker,7203.T|Date,"]
+)
+def test_a_header_alone_has_no_rows(table, lines):
+    for source in (table(lines), pd.DataFrame(columns=["A", "B"])):
+        with pytest.raises(ValueError, match="has no rows"):
+            read_market(source)
+    with pytest.raises(ValueError, match="part columns by"):
+        read_market(table("A~B|10~20|11~21"))
 
 
 def test_decimal_settles_an_ambiguous_mark(table):
