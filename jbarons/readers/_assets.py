@@ -65,6 +65,8 @@ def choose_assets(layout: Layout, columns: Columns, options: Options) -> dict[in
         return _by_value(among, body[:, [*among]], columns, options)
 
     assets = {} if options.columns else choose(labels)
+    if options.check_kind:
+        _refuse_two_sides([labels[column].name for column in assets])
     known = [f"{places[column]} ({label.name})" for column, label in labels.items()]
     for wanted in options.columns:
         if found := {c: x for c, x in labels.items() if wanted in (x.name, x.field)}:
@@ -93,7 +95,7 @@ def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: O
     places, labels, logs = [*among], [*among.values()], _logarithms(cells, columns)
     names, keys = [label.name for label in labels], {label.key for label in labels}
     prices, checked = options.kind == "prices", options.check_kind
-    found = _candles.find_candles(logs, doubtful=checked) if prices else []
+    found = _candles.find_candles(logs, _named_candles(names), checked) if prices else []
     if closes := dict(_close(c, logs, labels, options) for c in found):
         if _candles.twins(logs[:, [*closes]]):
             raise ValueError(f"the closes {listed(closes.values())} move as one; pass --columns")
@@ -117,6 +119,24 @@ def _by_value(among: dict[int, Label], cells: Grid, columns: Columns, options: O
         if len(seen) >= enough and seen.std() < 2 * size[k]:  # A price would wander farther.
             raise ValueError(f"column {names[k]!r} jumps about like a volume; {_REMEDY}")
     return {places[k]: names[k] for k in np.flatnonzero(kept)}
+
+
+def _named_candles(names: list[str]) -> list[tuple]:
+    """Returns the high, low, inner columns and close of each family like BidHigh and BidClose."""
+    places, found = {name.lower(): k for k, name in enumerate(names)}, []
+    for name, close in places.items():
+        first, high, low = (places.get(name.replace("close", field)) for field in _RANGE)
+        if "close" in name and high is not None and low is not None:
+            found.append((high, low, [k for k in (first, close) if k is not None], close))
+    return found
+
+
+def _refuse_two_sides(names: list[str]) -> None:
+    """Refuses names that differ only as bid and ask do: they are two quotes of one asset."""
+    bids = {name.lower().replace("bid", "\0"): name for name in names if "bid" in name.lower()}
+    for ask in names:
+        if bid := bids.get(re.sub("ask|offer", "\0", ask.lower())):
+            raise ValueError(f"{bid} and {ask} are two quotes of one asset; {_REMEDY}")
 
 
 def _misnamed(

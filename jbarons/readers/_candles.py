@@ -22,9 +22,10 @@ def erratic(logs: np.ndarray) -> np.ndarray:
     return size > max(_ERRATIC, 5 * size.min(initial=np.inf, where=size > 0))
 
 
-def find_candles(logs: np.ndarray, doubtful: bool) -> list[tuple]:
+def find_candles(logs: np.ndarray, named: list[tuple], doubtful: bool) -> list[tuple]:
     """Returns each candle's high, low, inner columns, close if it can be told, and if it is sure.
 
+    The `named` candles stand as they are, and values are only asked about the other columns.
     None is sure unless they are much of the table, because among many assets some fit by chance.
     """
     size, jumps, order = moves(logs), erratic(logs), np.argsort(_mean(logs))
@@ -42,7 +43,8 @@ def find_candles(logs: np.ndarray, doubtful: bool) -> list[tuple]:
         for low, width in below.items()
         if (inner := [column for column in below if low in under[column]])
     ]
-    candles, taken, volume = [], set[int](), bool(jumps.any())
+    candles, volume = [(candle, np.inf) for candle in named], bool(jumps.any())
+    taken = {column for high, low, inner, _ in named for column in (high, low, *inner)}
     for _, width, high, low, inner in sorted(found):
         if taken.isdisjoint([high, low, *inner]):
             close, signs = _judge(logs, high, low, inner, width)

@@ -125,6 +125,32 @@ def test_a_volume_beside_a_close_is_no_asset(days):
     assert read_market(candles()[["cc", "vv"]], check_kind=False).assets == ("cc", "vv")
 
 
+@pytest.mark.parametrize("form", ["{}{}", "{1}{0}", "{}_{}", "EURUSD {} {}", "{1} ({0})"])
+@pytest.mark.parametrize("fields", ["Open High Low Close", "open high low close", "Close"])
+@pytest.mark.parametrize("spread", [1e-4, 1e-2])
+def test_the_closes_of_bid_and_ask_are_offered(form, fields, spread):
+    for seed in range(4):
+        bid = candles(seed).iloc[:, 4 - len(fields.split()) : 4]
+        ask = bid * (1 + spread * np.random.default_rng(seed).uniform(0.5, 1.5, bid.shape))
+        names = [form.format(side, field) for side in ("Bid", "Ask") for field in fields.split()]
+        frame = pd.concat([bid, ask], axis=1).set_axis(names, axis=1)
+        closes = [name for name in names if "close" in name.lower()]
+        with pytest.raises(ValueError, match="--columns") as caught:
+            read_market(frame)
+        assert all(name in str(caught.value) for name in closes)
+        assert_allclose(read_market(frame, columns=closes[1]).relatives, ratios(ask.cc))
+
+
+@pytest.mark.parametrize("days", [2, 5, 60])
+def test_names_that_run_together_decide_before_values(days):
+    # By their values alone, the open would be taken for the close.
+    frame = candles(days=days)[["cc", "hh", "ll", "oo"]]
+    frame = frame.set_axis(["MidOpen", "MidHigh", "MidLow", "MidClose"], axis=1)
+    market = read_market(frame)
+    assert market.assets == ("MidClose",)
+    assert_allclose(market.relatives, ratios(frame.MidClose))
+
+
 def test_a_previous_close_is_no_asset():
     names = ["Open Price", "High Price", "Low Price", "Close Price", "Prev Close"]
     assert read_market(candles().set_axis(names, axis=1)).assets == ("Close Price",)
