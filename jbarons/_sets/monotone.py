@@ -10,7 +10,13 @@ from jbarons._sets.assemble import assemble
 from jbarons._sets.domain import Domain
 from jbarons._setup import host
 from jbarons._setup.host import EmptySetError
+from jbarons._setup.sparse.ordering import MAX_PRODUCTS, MAX_TOP, FillError
 from jbarons._setup.system import unconstrained
+
+_PRODUCTS_A_ROW = 3  # A row of two entries adds so many to a triangle of the Hessian.
+# An entry outside the factor's dense block costs at least this many products for each entry of the
+# lattice's cross-section. The least seen in lattices of 2 to 9 axes is six times as much.
+_FILL = 0.25
 
 
 def monotone(
@@ -44,9 +50,11 @@ def monotone(
     if not low < high:
         raise EmptySetError(f"lower is {low:g} and upper is {high:g}: lower must be the less")
 
+    signs = np.broadcast_to(signs, len(shape)).astype(int)
     size, pairs = math.prod(shape), [np.zeros((2, 0), int)]
+    _check_size(size, [length for length, sign in zip(shape, signs, strict=True) if sign])
     numbers, height = np.arange(size).reshape(shape), np.zeros(shape, int)
-    for axis, sign in enumerate(np.broadcast_to(signs, len(shape)).astype(int)):
+    for axis, sign in enumerate(signs):
         if sign:
             ends = [np.delete(numbers, last, axis).ravel() for last in (-1, 0)]
             pairs.append(np.stack(ends[::sign]))
@@ -67,6 +75,15 @@ def monotone(
     ramp = start + width * (height + 1) / (height.max() + 2)
     unit = np.full(size, width / (height.max() + 2))
     return assemble(system, (), shape, "monotone", guess=ramp, unit=unit, diameter=high - low)
+
+
+def _check_size(size: int, lengths: list[int]) -> None:
+    """Refuses a lattice with these ordered axes if its factor is surely past the size limit."""
+    rows = sum(size - size // length for length in lengths)
+    section = math.prod(sorted(lengths)[:-1])
+    products = max(_PRODUCTS_A_ROW * rows, _FILL * section * (size - MAX_TOP))
+    if products > MAX_PRODUCTS:
+        raise FillError(rows, products)
 
 
 def _bound(value: Any, name: str, default: float) -> float:

@@ -1,5 +1,7 @@
 """Monotone curves and lattices, against isotonic regression and HiGHS."""
 
+import tracemalloc
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -74,3 +76,14 @@ def test_the_largest_are_sparse(shape):
     domain = jbarons.monotone(shape, 0, 1)
     assert domain.contains(domain.center) and domain.dim == np.prod(shape)
     assert sum(np.size(leaf) for leaf in jax.tree.leaves(domain)) < 4e7
+
+
+@pytest.mark.parametrize("shape", [(100,) * 3, (10,) * 7, (3000, 3000), 9 * 10**7])
+def test_a_lattice_past_the_limit_is_refused_before_its_rows_are_made(shape):
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="past the size limit"):
+            jbarons.monotone(shape)
+        assert tracemalloc.get_traced_memory()[1] < 10**6
+    finally:
+        tracemalloc.stop()
