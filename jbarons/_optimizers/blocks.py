@@ -128,7 +128,10 @@ def group(
     """
     loose = [leaf for cover in covers if cover.domain is None for leaf in cover.leaves]
     covers = [cover for cover in covers if cover.domain is not None]
-    covers += [Cover((), None if free else box(None, None), loose)] if loose else []
+    if any(leaf.size for leaf in loose):
+        covers.append(Cover((), None if free else box(None, None), loose))
+    if not covers:
+        raise ValueError("params has no entries to optimise: pass some array of floats")
     alike: dict[Any, list[tuple[Block, Any]]] = defaultdict(list)
     for _, domain, leaves in covers:
         axes = None if domain is None else domain._axes

@@ -1,10 +1,12 @@
 """Matches a tree of domains to a tree of parameters. Each domain covers the leaves under it."""
 
 import math
+import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jbarons._sets.domain import Domain, is_domain
@@ -55,18 +57,45 @@ def match(domains: Any, params: Any) -> list[Cover]:
     covers = {_place(path): Cover(path, d, []) for path, d in _expanded(domains, set(paths))}
     for number, (place, (path, array)) in enumerate(zip(paths, leaves, strict=True)):
         name = f"params{jax.tree_util.keystr(path)}"
-        leaf = Leaf(number, tuple(getattr(array, "shape", ())), _dtype(array, name))
         above = [covers[place[:n]] for n in range(len(place) + 1) if place[:n] in covers]
         if not above:
             raise ValueError(
-                f"{name} has no domain: for its shape {leaf.shape}, give it one, or None to leave "
-                f"it free. The domains are at {_listed(covers.values())}"
+                f"{name} has no domain: for its shape {np.shape(array)}, give it one, or None to "
+                f"leave it free. The domains are at {_listed(covers.values())}"
             )
-        above[0].leaves.append(leaf)
+        if above[0].domain is None and not is_real(array):
+            array = jax.eval_shape(as_real, array)
+        above[0].leaves.append(Leaf(number, np.shape(array), _dtype(array, name)))
+    # A key that holds None, or that optax has masked, is there all the same.
+    nodes = jax.tree.leaves_with_path(params, is_leaf=lambda node: not jax.tree.leaves(node))
+    known = {_place(path)[:n] for path, _ in nodes for n in range(len(path) + 1)}
+    hollow = {_place(path) for path, _ in nodes}.difference(paths)
+    for place, cover in covers.items():
+        masked = any(place[:n] in hollow for n in range(len(place)))
+        if cover.domain is not None and place not in known and not masked:
+            warnings.warn(
+                f"There is no params{jax.tree_util.keystr(cover.path)}, so {cover.domain!r} "
+                "constrains nothing: correct the key, or take it out of the tree of domains",
+                stacklevel=2,
+            )
     found = [cover for cover in covers.values() if cover.leaves]
     for cover in found:
         _check(cover, [f"params{jax.tree_util.keystr(leaves[a.number][0])}" for a in cover.leaves])
     return found
+
+
+def is_real(leaf: Any) -> bool:
+    """Whether a leaf is neither complex nor of whole numbers."""
+    return np.dtype(getattr(leaf, "dtype", type(leaf))).kind not in "biuc"
+
+
+def as_real(leaf: Any) -> Any:
+    """What a rule sees of a free leaf: both parts of complex numbers, and nothing of integers."""
+    if is_real(leaf):
+        return leaf
+    if jnp.iscomplexobj(leaf):
+        return jnp.stack([jnp.real(leaf), jnp.imag(leaf)], axis=-1)
+    return jnp.zeros((0,) * max(np.ndim(leaf), 1), jnp.float32)
 
 
 def path_keys(path: Sequence[Any]) -> tuple:
@@ -101,8 +130,9 @@ def _dtype(array: Any, name: str) -> np.dtype:
     remedy = f"convert it to one of {', '.join(_DTYPES)}"
     if dtype.kind == "c":
         remedy = (
-            "wrap this optimizer in optax.contrib.split_real_and_imaginary, which keeps the real "
-            "and imaginary parts apart"
+            "a set holds real numbers, and Hermitian or other sets of complex matrices are not "
+            "offered. For a box or a ball, wrap this optimizer in "
+            "optax.contrib.split_real_and_imaginary, and size the set for both parts"
         )
     raise ValueError(f"{name} has the dtype {dtype.name}, which is not supported: {remedy}")
 

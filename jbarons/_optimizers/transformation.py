@@ -13,7 +13,7 @@ from jbarons._compat import outside_any_trace
 from jbarons._numerics.arrays import expand_constants, traced
 from jbarons._optimizers import blocks, placement, update
 from jbarons._optimizers.layout import Layout
-from jbarons._optimizers.matching import domain_leaves, is_set, match
+from jbarons._optimizers.matching import as_real, domain_leaves, is_real, is_set, match
 from jbarons._optimizers.state import FORMAT, BaronsState
 from jbarons._optimizers.update import Given
 from jbarons._rules.hyperparameters import Hyper, refuse_bad
@@ -56,7 +56,8 @@ class Optimizer:
         for group, solver in zip(layout.groups, solvers, strict=True):
             _check_resolution(group, solver)
         hyper = self._hyper(jnp.zeros((), jnp.int32))
-        return placement.like(update.init(layout, expand_constants(solvers), hyper), params)
+        state = update.init(layout, expand_constants(solvers), hyper)
+        return placement.like(state, jax.tree.map(as_real, params))
 
     def update(
         self, updates: Any, state: BaronsState, params: Any, signals: Any = None, **extra: Any
@@ -64,13 +65,25 @@ class Optimizer:
         leaves = checked_leaves(updates, state, params)
         if not leaves:  # As from a label of optax.partition that nothing has.
             return updates, state
-        signals = None if signals is None else jax.tree.leaves(signals)
-        given = Given(leaves, jax.tree.leaves(params), signals, *_evidence(leaves, extra))
         layout, solvers = self.fitted(state, params)
+        raw, params = jax.tree.leaves(params), jax.tree.map(as_real, params)
+        grads, value = _evidence(leaves, extra)
+        seen, signals, grads = (_as_seen(tree, raw) for tree in (leaves, signals, grads))
+        given = Given(seen, jax.tree.leaves(params), signals, grads, value)
         own, hyper = state._replace(inner=()), self._hyper(state.diagnostics.rounds)
         arguments = expand_constants(solvers), hyper, own, given
         steps, new = placement.run(functools.partial(update.update, layout), arguments, own, params)
+        steps = list(map(self._restored, steps, leaves, raw))
         return layout.tree.unflatten(steps), new._replace(format=state.format, inner=state.inner)
+
+    def _restored(self, step: jax.Array, given: Any, param: Any) -> Any:
+        """Undoes `as_real`. Integers take a wrapped optimizer's step, and otherwise stay."""
+        if is_real(param):
+            return step
+        if jnp.iscomplexobj(param):
+            return jax.lax.complex(step[..., 0], step[..., 1])
+        moves = self.wraps and jnp.result_type(given) != jax.dtypes.float0
+        return given if moves else jnp.zeros_like(param)
 
     def prepare(self, params: Any, eager: bool = False) -> tuple[Layout, list[Solver]]:
         """The layout and its solvers. For calls without `jit` they go to the device, once."""
@@ -169,7 +182,7 @@ def checked_leaves(updates: Any, state: Any, params: Any) -> list:
         )
     gradients = jax.tree.leaves(jax.tree.map(lambda _, gradient: gradient, params, updates))
     for gradient, leaf in zip(gradients, jax.tree.leaves(params), strict=True):
-        if jnp.shape(gradient) != jnp.shape(leaf) or jnp.iscomplexobj(gradient):
+        if jnp.shape(gradient) != jnp.shape(leaf) or (jnp.iscomplexobj(gradient) and is_real(leaf)):
             raise ValueError(
                 f"A gradient of shape {jnp.shape(gradient)} does not fit its parameter of "
                 f"shape {jnp.shape(leaf)}: gradients must be real and shaped like params"
@@ -183,6 +196,17 @@ def _evidence(updates: list, extra: dict) -> tuple[list | None, Any]:
     fits = list(map(jnp.shape, grads)) == list(map(jnp.shape, updates))
     number = isinstance(value, float) or getattr(value, "shape", None) == ()
     return grads if fits else None, value if number else None
+
+
+def _as_seen(tree: Any, params: list) -> Any:
+    """The leaves of a tree like the parameters, each as `as_real` makes its parameter."""
+
+    def seen(leaf: Any, param: Any) -> Any:
+        if is_real(param):
+            return leaf
+        return as_real(leaf + 0j if jnp.iscomplexobj(param) else param)
+
+    return None if tree is None else list(map(seen, jax.tree.leaves(tree), params))
 
 
 def _outline(leaf: Any) -> jax.ShapeDtypeStruct:

@@ -4,6 +4,7 @@ import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 import jbarons
@@ -44,3 +45,52 @@ def test_an_l1_ball_takes_a_centre():
     points = follow(domain, domain.center, repeat([1, -3, 2], 2000))[0]
     assert np.all(np.abs(np.array(points, float) - [5, -5, 0]).sum(axis=1) < 2)
     np.testing.assert_allclose(points[-1], [5, -3, 0], atol=0.02)
+
+
+OPTIMIZERS = {
+    "barons": jbarons.barons,
+    "constrain": lambda sets: jbarons.constrain(optax.sgd(0.3), sets),
+}
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+@pytest.mark.parametrize("keys", ["z", "n", "e", "znef"])
+def test_a_free_leaf_may_be_complex_whole_or_empty(name, keys):
+    free = {"z": jnp.zeros(2, jnp.complex64), "n": jnp.int32(7), "e": jnp.zeros((0, 3))}
+    start = {"w": jnp.zeros(2), **{key: free.get(key, jnp.ones(1)) for key in keys}}
+    target = {"w": jnp.array([3, 4.0]), "z": jnp.array([1 + 2j, -3j]), "n": 7, "e": 0, "f": 2}
+    opt = OPTIMIZERS[name]({"w": jbarons.ball(2), **dict.fromkeys(keys)})
+    points, state = play(opt, start, lambda x, _: {k: x[k] - target[k] for k in x}, 300)
+    assert jbarons.diagnostics(state).status == jbarons.Status.OK
+    for key, expected in (target | {"w": [0.6, 0.8]}).items():
+        if key in start:
+            assert points[key].dtype == start[key].dtype
+            np.testing.assert_allclose(points[key][-1], expected, atol=0.01)
+    updates, state = opt.update(start, state, start, grad=start, value=1.0)
+    chex.assert_trees_all_equal_shapes(updates, start)
+    assert jbarons.prices(state, {"w": jbarons.ball(2), **dict.fromkeys(keys)})["w"].ineqlin < 0
+
+
+def test_an_integer_leaf_may_have_jax_s_empty_gradient():
+    params = {"w": jnp.zeros(2), "n": jnp.arange(3)}
+    grads = jax.grad(lambda p: p["w"].sum(), allow_int=True)(params)
+    opt = jbarons.barons({"w": jbarons.ball(2), "n": None})
+    new = optax.apply_updates(params, opt.update(grads, opt.init(params), params)[0])
+    assert new["n"].tolist() == [0, 1, 2] and (new["w"] < 0).all()
+
+
+def test_a_complex_matrix_is_told_that_hermitian_sets_are_not_offered():
+    with pytest.raises(ValueError, match=r"Hermitian .* not offered"):
+        jbarons.barons(jbarons.spectraplex(2)).init(jnp.eye(2, dtype=jnp.complex64) / 2)
+
+
+@pytest.mark.parametrize("name", OPTIMIZERS)
+def test_a_set_under_a_key_that_the_parameters_lack_is_named(name):
+    make, ball, w = OPTIMIZERS[name], jbarons.ball(2), jnp.zeros(2)
+    for sets in ({"a": {"w": None, "v": ball}}, jbarons.box({"a": {"w": -1, "v": -1}}, 1)):
+        with pytest.warns(UserWarning, match=r"no params\['a'\]\['v'\]"):
+            make(sets).init({"a": {"w": w}})
+    # Parameters that are masked or filtered out are meant to be absent, and any warning would fail.
+    sets = {"a": {"w": ball}, "b": ball}
+    optax.masked(make(sets), {"a": False, "b": True}).init({"a": {"w": w}, "b": w})
+    make(sets).init({"a": {"w": None}, "b": w})
