@@ -46,9 +46,7 @@ def prices(state: Any, domain: Any) -> Any:
     state = _own_state(state)
     wraps = isinstance(state.coordinates, Forces)
     rule: Rule = Follower() if wraps else Leader(True)
-    layout, solvers = Optimizer(domain, rule, {}, wraps=wraps).prepare(state.point)
-    if len(state.blocks) != sum(layout.keeps):
-        raise ValueError("The state was made for another domain: pass the one that update used")
+    layout, solvers = Optimizer(domain, rule, {}, wraps=wraps).fitted(state, state.point)
     rows: dict[int, tuple] = {}
     found = []
     with jax.numpy_rank_promotion("allow"):

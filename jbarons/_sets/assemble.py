@@ -24,6 +24,7 @@ from jbarons._setup.presolve import first_findings, tighten
 from jbarons._setup.record import make_record
 from jbarons._setup.scaling import capped_sizes, typical_sizes
 from jbarons._setup.system import LinearSystem
+from jbarons._setup.typed import without_rounding
 
 
 def assemble(
@@ -54,6 +55,7 @@ def assemble(
     """
     if lewis:
         _check_dense(system)
+    system = without_rounding(system, precision)
     unit = capped_sizes(system, typical_sizes(system) if unit is None else unit)
     guess = np.zeros_like(unit) if guess is None else guess
 

@@ -39,7 +39,7 @@ def ball(dim: int | tuple[int, ...], radius: Any = 1.0, *, center: Any = None) -
 
     Args:
         dim: A point's length or shape.
-        radius: A positive number. It may be traced, as may the centre.
+        radius: A positive number, or infinity for no limit. It may be traced, as may the centre.
         center: The default is 0.
 
     Example:
@@ -126,7 +126,7 @@ class NormBall(ClosedForm):
             raise ValueError("A ball has one row, its norm: pass only b_ub=[radius]")
         if b_ub is None:
             return self
-        side = host.traceable_radius(host.traceable(b_ub, "b_ub").squeeze(), "b_ub")
+        side = host.traceable_radius(host.traceable(b_ub, "b_ub", infinite=True).squeeze(), "b_ub")
         return dataclasses.replace(self, radius=self.radius * side if self.radius.ndim else side)
 
 

@@ -21,6 +21,7 @@ from jbarons._numerics.sums import rough_reciprocal
 from jbarons._sets.domain import Domain, is_tree
 from jbarons._setup import host
 from jbarons._setup.host import EmptySetError
+from jbarons._setup.parse import new_bounds
 from jbarons._solvers.closed_form import ClosedForm
 from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Prices, Solver
@@ -170,9 +171,8 @@ class Box(ClosedForm):
             raise ValueError("A box has no rows: pass only bounds=(lower, upper)")
         if bounds is None:
             return self
-        if not isinstance(bounds, tuple) or len(bounds) != 2:  # A pair for each entry.
-            pairs = [(-np.inf if a is None else a, np.inf if b is None else b) for a, b in bounds]
-            bounds = namespace(pairs).asarray(pairs).T.reshape(2, *self.shape)
+        if not isinstance(bounds, tuple) or len(bounds) != 2:
+            bounds = [side.reshape(self.shape) for side in new_bounds(bounds, self.size)]
         new = Box.between(bounds[0], bounds[1], self.shape)
         if new.shape != self.shape:
             raise ValueError(f"The bounds have shape {new.shape}, and a point has {self.shape}")

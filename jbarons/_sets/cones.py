@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
@@ -12,16 +13,26 @@ from jbarons._numerics.arrays import traced
 from jbarons._sets.assemble import assemble
 from jbarons._sets.ball import checked_center, stretched_ball
 from jbarons._sets.domain import Domain
-from jbarons._setup.host import EmptySetError, real_array, traceable
+from jbarons._setup.host import (
+    RADIUS_OFF,
+    EmptySetError,
+    check_entries,
+    real_array,
+    rounding_error,
+    traceable,
+)
 from jbarons._setup.system import unconstrained
+
+_TYPED = 1e-8  # The relative error of a matrix that was saved as text.
 
 
 def ellipsoid(matrix: Any, center: Any = None) -> Domain:
     """The x with (x − center)ᵀ·matrix·(x − center) ≤ 1.
 
     Args:
-        matrix: Symmetric and positive definite, of shape (d, d). A diagonal matrix, or its
-            diagonal alone, costs O(d) a round. The diagonal alone may be traced.
+        matrix: Symmetric and positive semidefinite, of shape (d, d). A singular one gives a
+            cylinder. A positive diagonal matrix, or its diagonal alone, costs O(d) a round. The
+            diagonal alone may be traced.
         center: The default is 0.
 
     Example:
@@ -29,22 +40,20 @@ def ellipsoid(matrix: Any, center: Any = None) -> Domain:
         [True, False]
     """
     if traced(matrix) and (diagonal := traceable(matrix, "matrix")).ndim == 1:
+        diagonal = jnp.where(diagonal == 0, RADIUS_OFF**-2, diagonal)
         return stretched_ball(diagonal.shape, diagonal**-0.5, center, "ellipsoid")
-    matrix = real_array(matrix, "matrix")
+    given, matrix = matrix, real_array(matrix, "matrix")
     if matrix.shape not in (matrix.shape[:1], matrix.shape[:1] * 2) or matrix.size < 1:
         raise ValueError(f"matrix must be square, or a diagonal, got shape {matrix.shape}")
     matrix = np.atleast_1d(matrix)
     shape, diagonal = matrix.shape[:1], np.diag(matrix) if matrix.ndim == 2 else matrix
     if np.count_nonzero(matrix) == len(matrix) and np.all(diagonal > 0):
         return stretched_ball(shape, diagonal**-0.5, center, "ellipsoid")
-    try:
-        root = np.linalg.cholesky(_symmetric(matrix, "matrix") if matrix.ndim == 2 else matrix).T
-    except np.linalg.LinAlgError:
-        raise ValueError(
-            "matrix is not positive definite: for a cylinder, use second_order_cone"
-        ) from None
+    check_entries(len(matrix) ** 2, "The matrix")
+    square = _symmetric(matrix, "matrix") if matrix.ndim == 2 else np.diag(matrix)
+    root = _root(square, rounding_error(given))
     center = np.broadcast_to(real_array(checked_center(center, shape), "center"), shape)
-    term = Affine(Ball(np.zeros(shape), np.ones(())), root, -root @ center)
+    term = Affine(Ball(np.zeros(len(root)), np.ones(())), root, -root @ center)
     return _preimage(term, "ellipsoid", center)
 
 
@@ -102,6 +111,24 @@ def _symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
     if np.abs(matrix - mirror).max() > 1e-5 * np.abs(matrix).max():
         raise ValueError(f"{name} is not symmetric: average it with its transpose")
     return (matrix + mirror) / 2
+
+
+def _root(matrix: np.ndarray, rounding: float) -> np.ndarray:
+    """Rows R with RᵀR = matrix, less the eigenvalues that are 0 but for `rounding`."""
+    size = np.sqrt(np.abs(np.diag(matrix)))
+    unit = np.where(size > 0, size, 1)  # In these units a small variance is not taken for none.
+    values, vectors = np.linalg.eigh(matrix / unit / unit[:, None])
+    noise = len(matrix) * max(values[-1], 1)
+    if values[0] > np.finfo(np.float64).eps * noise:
+        return np.linalg.cholesky(matrix).T
+    if values[0] < -max(rounding, _TYPED) * noise:
+        raise ValueError(
+            "matrix is not positive semidefinite, so the set is not convex: set its negative "
+            "eigenvalues to 0"
+        )
+    kept = values > np.finfo(np.float64).eps * noise
+    kept[-1] = True  # A matrix of zeros keeps one row of them.
+    return np.sqrt(values[kept])[:, None] * vectors.T[kept] * size
 
 
 def _preimage(term: Affine, kind: str, guess: np.ndarray | None = None) -> Domain:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import numbers
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 
 from jbarons._barriers.barrier import ROUNDINGS, Barrier
 from jbarons._barriers.sparse import host
-from jbarons._numerics.arrays import cast, namespace, pytree, static
+from jbarons._numerics.arrays import cast, namespace, pytree, static, traced
 from jbarons._setup.host import EXACT, Precision, double
 from jbarons._solvers.solver import Solver
 
@@ -86,6 +87,13 @@ class Domain:
         """
         if self._parts is not None:
             raise ValueError("A box of trees has no sides to replace: call jbarons.box again")
+        if math.prod(self.shape) == 2 and _reads_two_ways(bounds):
+            warnings.warn(
+                "For two variables, bounds=((a, b), (c, d)) is ambiguous: a box reads it as "
+                "(lower, upper), and a polytope as a pair for each variable. Write pairs as "
+                "[(a, b), (c, d)], or (lower, upper) as ([a, b], [c, d])",
+                stacklevel=2,
+            )
         return dataclasses.replace(self, _solver=self._solver.replace(b_ub, b_eq, bounds))
 
     def slack(self, x: Any) -> jax.Array:
@@ -113,6 +121,13 @@ class Domain:
     @property
     def _barrier(self) -> Any:
         return self._each(lambda solver: solver.barrier())
+
+    def _host_barrier(self) -> Any:
+        """The barrier in float64 and NumPy, about the centre that the set has after `replace`."""
+        with double():
+            solver = cast(jax.device_get(self._solver), np.float64)
+            center = np.ravel(solver.find_center())
+            return dataclasses.replace(jax.device_get(solver.barrier()), center=center)
 
     @property
     def _stacked(self) -> int:
@@ -235,6 +250,14 @@ def is_tree(value: Any) -> bool:
         shapes = {node.shape for node in nodes if hasattr(node, "shape")}
         return len(shapes) > 1 or any(map(is_tree, nodes))
     return value is not None and not jax.tree_util.all_leaves([value])
+
+
+def _reads_two_ways(bounds: Any) -> bool:
+    """Whether it is a 2 × 2 tuple of tuples that may differ from its transpose."""
+    sides = bounds if isinstance(bounds, tuple) else ()
+    if [isinstance(side, tuple) and len(side) for side in sides] != [2, 2]:
+        return False
+    return traced(bounds) or bounds[0][1] is None or bool(bounds[0][1] != bounds[1][0])
 
 
 def _barrier_value(solver: Solver, x: jax.Array) -> jax.Array:

@@ -23,7 +23,7 @@ def l1_ball(dim: int | tuple[int, ...], radius: Any = 1.0, *, center: Any = None
 
     Args:
         dim: A point's length or shape.
-        radius: A positive number. It may be traced, as may the centre.
+        radius: A positive number, or infinity for no limit. It may be traced, as may the centre.
         center: The default is 0.
 
     Example:

@@ -12,10 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from jbarons._compat import enable_x64, host_device
-from jbarons._numerics.arrays import traced
+from jbarons._numerics.arrays import namespace, traced
 
 MAX_ENTRIES = 10**8
 MAX_DENSE_VARIABLES = 5000
+# Stands for an infinite radius. No parameters come near it, and float32 still holds its cube.
+RADIUS_OFF = 1e12
 
 logger = logging.getLogger("jbarons")
 
@@ -107,12 +109,12 @@ def traceable(value: Any, name: str, *, infinite: bool = False) -> Any:
 
 
 def traceable_radius(value: Any, name: str = "radius") -> Any:
-    """As `positive_number`, but a traced one passes."""
-    if not traced(value):
-        return positive_number(value, name)
-    if (array := traceable(value, name)).ndim:
+    """As `positive_number`, but a traced one passes, and infinity switches the limit off."""
+    array = traceable(value, name, infinite=True)
+    if array.ndim:
         raise ValueError(f"{name} must be one number, got shape {array.shape}: use jax.vmap")
-    return array
+    array = namespace(array).where(array == np.inf, RADIUS_OFF, array)
+    return array if traced(array) else positive_number(array, name)
 
 
 def positive_number(value: Any, name: str) -> np.ndarray:

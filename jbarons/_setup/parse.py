@@ -62,8 +62,9 @@ def new_bounds(bounds: Any, size: int) -> list:
     elif not traced(bounds):
         ends = _bounds(bounds)
     else:
-        listed = isinstance(bounds, list | tuple) and isinstance(bounds[0], list | tuple)
-        pairs = traceable([*map(_open, bounds)] if listed else bounds, "bounds")
+        if isinstance(bounds, list | tuple):
+            bounds = [*map(_open, bounds if np.iterable(bounds[0]) else [bounds])]
+        pairs = traceable(bounds, "bounds")
         ends = (pairs[..., 0], pairs[..., 1]) if pairs.shape[-1:] == (2,) else ()
     sides = [traceable(end, "bounds", infinite=True).ravel() for end in ends]
     if not sides or any(side.size not in (1, size) for side in sides):
@@ -78,6 +79,8 @@ def new_bounds(bounds: Any, size: int) -> list:
 
 def _open(pair: Any) -> tuple:
     """A lower and an upper bound, with infinities for None."""
+    if len(pair) != 2:
+        raise ValueError(f"bounds has {len(pair)} numbers in place of a (lower, upper) pair")
     return -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
 
 

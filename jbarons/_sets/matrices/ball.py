@@ -88,8 +88,8 @@ class SpectralBall(MatrixSolver):
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "SpectralBall":
         if b_eq is not None or bounds is not None:
             raise ValueError("A spectral ball has one row, its norm: pass only b_ub=[radius]")
-        side = self.radius if b_ub is None else host.traceable(b_ub, "b_ub").squeeze()
-        return SpectralBall(host.traceable_radius(side, "b_ub"), self.shape)
+        side = host.traceable(self.radius if b_ub is None else b_ub, "b_ub", infinite=True)
+        return SpectralBall(host.traceable_radius(side.squeeze(), "b_ub"), self.shape)
 
 
 def _unfit(carry: tuple, context: tuple) -> jax.Array:
@@ -114,7 +114,7 @@ def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:
     Args:
         shape: A point's shape. With more than two axes, the last is the columns. So for a
             convolution the bound is on the reshaped kernel, not on the layer's own norm.
-        radius: A positive number, which may be traced.
+        radius: A positive number, or infinity for no limit. It may be traced.
 
     Example:
         >>> domain = jbarons.spectral_ball((2, 2))
