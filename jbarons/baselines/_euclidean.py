@@ -172,10 +172,12 @@ def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
         raise TracedSetError(f"{name} prepares its set on the host; close over the domain")
     if name != "projected_ogd" and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
-    barrier = cast(jax.device_get(domain._barrier), np.float64)
+    barrier = domain._host_barrier()
     term: Any = barrier.terms[0]
     if domain.dim == 0:
         return _sets.Box(barrier.center, barrier.center, barrier.center)
+    if not domain.violation(barrier.center.reshape(domain.shape)) < 0:
+        raise ValueError(f"{name} needs a set with an interior; loosen the sides given to replace")
     match domain.kind:
         case "simplex":
             return _sets.Simplex(barrier.center)

@@ -127,7 +127,7 @@ def suits_dense(domain: Domain, system: LinearSystem) -> bool:
 
 
 def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> Polytope:
-    """Eliminates the equalities. `radius` is inf if the polytope is unbounded."""
+    """Eliminates the equalities. `radius` is inf if no bound is known, as after `replace`."""
     rows, limit, *_ = bounds_as_rows(system)
     if max(rows.shape) ** 2 > _MAX_ENTRIES:
         raise ValueError(
@@ -141,6 +141,10 @@ def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> 
     lengths = np.linalg.norm(normals, axis=1)
     facets = lengths > 1e-12 * sparse.linalg.norm(rows, axis=1)
     normals, distances = normals[facets] / lengths[facets, None], slack[facets] / lengths[facets]
+    if radius == np.inf and len(normals) > normals.shape[1]:
+        # A polytope lies in its centre's Dikin ellipsoid, stretched by the number of its rows.
+        least = scipy.linalg.svdvals(normals / distances[:, None])[-1]
+        radius = len(normals) / least if least else np.inf
     return Polytope(center, basis, normals, distances, radius)
 
 

@@ -14,6 +14,7 @@ from scipy.optimize import linprog
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons.baselines import _euclidean, _polytope, frank_wolfe, gauge_descent, projected_ogd
+from tests.support import play, wide
 
 RNG = np.random.default_rng(0)
 A = RNG.normal(size=(20, 4))
@@ -233,3 +234,29 @@ def test_only_polytopes_need_qpax(monkeypatch):
     projected_ogd(jbarons.simplex(3), 1.0)
     with pytest.raises(ImportError, match="'cli' extra"):
         projected_ogd(SETS["polytope"][0](), 1.0)
+
+
+TRIANGLE = {"A_ub": [[1, 1]], "b_ub": [3], "bounds": (0, None)}
+MOVES = {
+    "shrunk": (TRIANGLE, {"b_ub": [0.3]}),
+    "grown": (TRIANGLE, {"b_ub": [30]}),
+    "bounds": (TRIANGLE, {"bounds": (1.2, 9)}),
+    "equality": ({"A_eq": [[1, 1]], "b_eq": [3], "bounds": (0, None)}, {"b_eq": [0.3]}),
+}
+
+
+@pytest.mark.parametrize("method", [frank_wolfe, gauge_descent, projected_ogd])
+@pytest.mark.parametrize("move", MOVES)
+def test_a_set_whose_sides_were_replaced(method, move):
+    built, change = MOVES[move]
+    domain, cost = jbarons.polytope(**built).replace(**change), jnp.array([-1.0, -2.0])
+    best = linprog(cost, **built | change).x
+    opt = method(domain, 0.003 * best.max())  # Gauge descent ends within a few steps of the best.
+    points = wide(play(opt, domain.center, lambda *_: cost, 2000)[0])
+    assert max(domain.violation(points).max(), domain.residual(points).max()) < 1e-5
+    np.testing.assert_allclose(points[-1], best, atol=0.02 * best.max())
+
+
+def test_a_set_that_replace_has_emptied_is_refused():
+    with pytest.raises(ValueError, match="interior"):
+        gauge_descent(jbarons.polytope(**TRIANGLE).replace(b_ub=[-1]), 0.1)
