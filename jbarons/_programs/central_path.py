@@ -25,7 +25,7 @@ def lowest(domain: Domain, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         barrier = _on_device(domain)
         found = [_lowest(barrier, cost) for cost in costs]
     points, gaps = (np.array(part) for part in zip(*found, strict=True))
-    away = np.abs(points - domain._barrier.center) > _RUNAWAY * domain._barrier.scale
+    away = np.abs(points - np.asarray(barrier.center)) > _RUNAWAY * domain._barrier.scale
     points[away.any(axis=1) & np.isinf(gaps)] = np.nan
     return points, gaps
 
@@ -101,7 +101,7 @@ def _lowest_separable(barrier: Barrier, potential: Potential, accuracy: float) -
 
 
 def _on_device(domain: Domain) -> Barrier:
-    return jax.device_put(cast(jax.device_get(domain._barrier), np.float64))
+    return jax.device_put(domain._host_barrier())
 
 
 def _root(hessian: np.ndarray) -> np.ndarray:

@@ -37,8 +37,8 @@ def lowest(
     domain: Domain, system: LinearSystem, costs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `jbarons._programs.linear.lowest`."""
-    center = np.asarray(domain._barrier.center, np.float64)
-    diameter = np.asarray(domain._barrier.diameter, np.float64)
+    barrier = domain._host_barrier()
+    center, diameter = barrier.center, barrier.diameter
     enclosed = system._replace(
         lower=np.maximum(system.lower, center - diameter),
         upper=np.minimum(system.upper, center + diameter),
