@@ -3,20 +3,26 @@
 from collections.abc import Mapping
 
 from jbarons._cli.table import Summary
+from jbarons.experiments._result import OUTSIDE
 
 
 def doubts(summaries: Mapping[str, Summary]) -> list[str]:
-    """A sentence if any regret is not large beside the comparator's gap."""
-    loose = {
-        name: row["comparator_gap"] for name, row in summaries.items() if row["certified"] is False
-    }
-    if not loose:
-        return []
+    """A sentence if any regret is of points outside, or not large beside the comparator's gap."""
+    rows = {name: row for name, row in summaries.items() if row["certified"] is False}
+    left = [
+        n for n, row in rows.items() if max(row["max_violation"], row["max_residual"]) > OUTSIDE
+    ]
+    said = [f"{name} left the set, so its regret may be lower than any inside." for name in left]
+    if not (
+        loose := {name: row["comparator_gap"] for name, row in rows.items() if name not in left}
+    ):
+        return said
     gap = max(loose.values())
     amount = "an unknown amount" if gap == float("inf") else f"up to {gap:.3g}"
     return [
+        *said,
         f"The regret of {', '.join(loose)} is not certified: a better fixed point may exist, and "
-        f"raise it by {amount}."
+        f"raise it by {amount}.",
     ]
 
 

@@ -103,6 +103,8 @@ def _draw(axes: dict[str, Any], result: Result, shade: float, slope: bool, **sty
     late = result.rounds >= result.rounds[-1] / 10
     if not np.isfinite(mean[-1]):
         notes.append("infinite regret")
+    elif result.outside[best]:
+        notes.append("left the set")
     elif not result.certified[best]:
         notes.append("a lower bound")
     elif slope and late.sum() > 1 and np.all(mean[late] > 0):

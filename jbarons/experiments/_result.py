@@ -6,6 +6,9 @@ import numpy as np
 
 # The share of the regret that the comparator's gap may be, for the regret to count as certified.
 _SMALL_GAP = 0.01
+# A point that breaks a limit by more than this, beyond its own rounding, is outside. A projection
+# that is solved to its default tolerance stays under it.
+OUTSIDE = 1e-4
 SUMMARY_KEYS = (
     *("regret", "regret_stderr", "dynamic_regret", "interval_regret", "regret_bound"),
     *("comparator_gap", "certified", "total_loss", "refresh_fraction", "newton_steps_per_round"),
@@ -126,16 +129,25 @@ class Result(NamedTuple):
         return int(np.argmin(self.regret[..., -1].mean(axis=1)))
 
     @property
+    def outside(self) -> np.ndarray:
+        """For each grid point, whether some iterate left the set by more than rounding.
+
+        Its regret then says little, since points outside can beat all those inside.
+        """
+        rounding = np.finfo(self.settings["dtype"]).eps * np.abs(self.comparator.point).max()
+        return np.maximum(self.violation, self.residual).max(axis=1) > OUTSIDE + rounding
+
+    @property
     def certified(self) -> np.ndarray:
         """For each grid point, whether the comparator's gap is small beside the final regret.
 
         Small is 1% of it, in the mean over seeds, or the rounding of the total loss. Where this is
-        False, the regret is only a lower bound.
+        False, the regret is only a lower bound, or the run was `outside`.
         """
         regret, gap = self.regret[..., -1].mean(axis=1), self.comparator.gap.mean(axis=-1)
         loss = np.abs(self.comparator.loss[..., -1]).mean(axis=-1)
         rounding = float(np.finfo(self.settings["dtype"]).eps) * loss
-        return gap <= np.maximum(_SMALL_GAP * np.abs(regret), rounding)
+        return (gap <= np.maximum(_SMALL_GAP * np.abs(regret), rounding)) & ~self.outside
 
     def summary(self, index: int | None = None) -> dict[str, Any]:
         """One grid point's figures over all seeds, as plain numbers; by default the best's.

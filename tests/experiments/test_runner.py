@@ -6,6 +6,7 @@ import pytest
 
 import jbarons
 from jbarons import experiments
+from jbarons._cli.remarks import doubts
 from jbarons._compat import enable_x64
 from jbarons.experiments import Problem, _devices, run
 from tests.experiments.reference import cube_problem, examples
@@ -186,3 +187,17 @@ def test_bad_arguments(change, message):
     arguments = {"problem": cube_problem(), "optimizer": optax.sgd(0.1), "rounds": 5} | change
     with pytest.raises((ValueError, TypeError), match=message):
         run(**arguments)
+
+
+@pytest.mark.parametrize("kind", ["box", "simplex"])
+def test_regret_from_points_outside_is_not_certified_and_warns(kind):
+    domain = jbarons.box([0, 0], 1) if kind == "box" else jbarons.simplex(2)
+    problem = experiments.noisy_linear(domain, [-1, -2], noise=0)
+    grid = {"rate": [0, 0.1], "momentum": [0]}
+    with pytest.warns(UserWarning, match="heavy_ball left the set"):
+        result = run(problem, heavy_ball, rounds=50, grid=grid, checkpoints=1)
+    assert result.summary()["regret"] < 0 and result.outside.tolist() == [False, True]
+    assert result.certified.tolist() == [True, False]
+    assert "left the set" in experiments.plot(result).legends[0].get_texts()[0].get_text()
+    (remark,) = doubts({"sgd": result.summary()})
+    assert "sgd left the set" in remark and not doubts({"sgd": result.summary(0)})

@@ -2,6 +2,7 @@
 
 import functools
 import operator
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -109,9 +110,16 @@ def run(
         study = Study(
             game, settings, lanes, sets, reuse, folder, save_every, limit, report, devices
         )
-        if sets and (stacked is None or not play.takes_traced_sets(game, lanes)):
-            return _in_turn(study)
-        return conduct(study)
+        apart = sets and (stacked is None or not play.takes_traced_sets(game, lanes))
+        result = _in_turn(study) if apart else conduct(study)
+    if result.outside[result.best]:
+        worst = max(result.violation[result.best].max(), result.residual[result.best].max())
+        warnings.warn(
+            f"{settings['optimizer']} left the set by up to {worst:.2g}, so its regret does not "
+            "compare with that of a method that stays inside; jbarons.constrain keeps one there",
+            stacklevel=2,
+        )
+    return result
 
 
 def _check_record(game: Game, lanes: int) -> None:
