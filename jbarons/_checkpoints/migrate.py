@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._checkpoints.upgrade import upgrade
+from jbarons._checkpoints.upgrade import resume_solvers, upgrade
 from jbarons._optimizers.matching import path_keys
 from jbarons._optimizers.state import FORMAT, BaronsState
+from jbarons._solvers.newton.state import NewtonState
 
 Path = tuple[str, ...]
 _REMEDY = "make the template with the optimizer, parameters and domain of the stored run"
@@ -72,10 +73,22 @@ def _upgrade(
     failure = None
     for own in [domain, *(value for key, value in labelled.items() if str(key) in path)]:
         try:
-            return upgrade(old, version, template, own)
+            if version < 3:
+                return upgrade(old, version, template, own)
+            return resume_solvers(_without_solvers(old, template), own)
         except ValueError as error:
             failure = failure or error
     raise ValueError(f"{_name(path)} cannot be opened. {failure}. To open it, {_REMEDY}")
+
+
+def _without_solvers(old: dict[Path, Any], template: BaronsState) -> BaronsState:
+    """A state of format 3, in which the template's variables of Newton's method replace the old."""
+
+    def take(at: Any, node: Any) -> Any:
+        return node if isinstance(node, NewtonState) else _take(dict(old), _path(at), node)
+
+    state = jax.tree.map_with_path(take, template, is_leaf=lambda n: isinstance(n, NewtonState))
+    return state._replace(format=template.format)
 
 
 def _take(left: dict[Path, Any], path: Path, like: Any) -> Any:

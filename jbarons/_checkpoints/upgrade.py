@@ -1,8 +1,9 @@
-"""Turns a state of format 1 or 2 into one of today's.
+"""Turns a state of an earlier format into one of today's.
 
-Both had one entry of `blocks` for each domain, with flat vectors, or with the rows of all its
+Formats 1 and 2 had one entry of `blocks` for each domain, with flat vectors, or with the rows of all its
 leaves under `per_row`. Format 1 kept the point and the sums there too, and format 2 in trees like
 the parameters. Here they are cut to today's blocks, and each point is then resumed on its own.
+Format 3 has today's blocks, but other variables of Newton's method.
 """
 
 import functools
@@ -28,6 +29,8 @@ from jbarons._solvers.solver import Solver
 
 # A stored state's arrays, by their paths.
 Stored = dict[tuple[str, ...], Any]
+# The baselines run Newton's method even on a set that has a closed form.
+_CHOICES: list = [None, lambda solver: Newton(solver.barrier())]
 
 
 def upgrade(old: Stored, version: int, template: BaronsState, domain: Any) -> BaronsState:
@@ -47,9 +50,7 @@ def upgrade(old: Stored, version: int, template: BaronsState, domain: Any) -> Ba
     resume: Callable = learners.RESUME[
         "algorithm1" if paper else "constrain" if wraps else "barons"
     ]
-    # The baselines run Newton's method even on a set that has a closed form.
-    choices: list = [None, lambda solver: Newton(solver.barrier())]
-    for choose in [lambda solver: Landing(solver.barrier())] if paper else choices:
+    for choose in [lambda solver: Landing(solver.barrier())] if paper else _CHOICES:
         layout, solvers = Optimizer(domain, None, {}, choose, wraps).prepare(one.point)  # type: ignore[arg-type]
         arrays = [_arrays(group, sources, batch) for group in layout.groups]
         convert: Any = functools.partial(_convert, layout, functools.partial(resume, version))
@@ -59,6 +60,39 @@ def upgrade(old: Stored, version: int, template: BaronsState, domain: Any) -> Ba
             fields = jax.jit(convert)(expand_constants(solvers), arrays)
         new = _shared(old, template)._replace(**fields)
         if jax.tree.map(jnp.shape, new) == jax.tree.map(jnp.shape, template):
+            return new
+    raise ValueError("Its arrays have other shapes than the template's")
+
+
+def resume_solvers(state: BaronsState, domain: Any) -> BaronsState:
+    """The state with the variables of Newton's method found anew at its points."""
+    if not any(isinstance(block.solver, NewtonState) for block in state.blocks):
+        return state
+    batch, wraps = jnp.ndim(state.format), isinstance(state.coordinates, Forces)
+    like = jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[batch:], a.dtype), state.point)
+
+    def one(solver: Solver, x: jax.Array, old: Any) -> Any:
+        return solver.resume(x) if isinstance(old, NewtonState) else old
+
+    def convert(layout: Layout, solvers: list, state: BaronsState) -> BaronsState:
+        parts = zip(layout.groups, solvers, layout.unpack(state), layout.keeps, strict=True)
+        blocks = [
+            block._replace(solver=group.map(one, solver, x, block.solver))
+            for group, solver, (x, _, block), kept in parts
+            if kept
+        ]
+        return state._replace(blocks=tuple(blocks))
+
+    for choose in _CHOICES:
+        layout, solvers = Optimizer(domain, None, {}, choose, wraps).prepare(like)  # type: ignore[arg-type]
+        if sum(layout.keeps) != len(state.blocks):
+            continue
+        resume: Any = functools.partial(convert, layout)
+        for _ in range(batch):
+            resume = jax.vmap(resume, (None, 0))
+        with jax.numpy_rank_promotion("allow"):
+            new = jax.jit(resume)(expand_constants(solvers), state)
+        if jax.tree.map(jnp.shape, new) == jax.tree.map(jnp.shape, state):
             return new
     raise ValueError("Its arrays have other shapes than the template's")
 

@@ -124,7 +124,7 @@ def test_a_checkpoint_that_does_not_fit_is_refused():
     box, params = SETS["paper"], jnp.zeros(2)
     paper, adam = jbarons.algorithm1(box, 0.05), optax.adam(0.1)
     for stored, template, words in [
-        (paper_state() | {"format": np.int32(4)}, paper.init(params), "newer release"),
+        (paper_state() | {"format": np.int32(5)}, paper.init(params), "newer release"),
         (paper_state(), paper.init(jnp.zeros(3)), r"holds float32\[2\]"),
         (paper_state(), jbarons.constrain(adam, box).init(params), "another of our optimizers"),
         ({"0": paper_state(), "1": np.ones(2)}, (paper.init(params),), r"no place for stored\['1'"),

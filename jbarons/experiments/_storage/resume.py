@@ -17,8 +17,8 @@ from jbarons.experiments._storage import store
 CHECKED_GAPS = "checked_gaps"
 # The mark of a folder in which this library's optimizers took today's steps. Raise its number when
 # they change.
-STEPS = {"steps": 4}
-_SAME_STATE = 3  # From this mark on, a snapshot holds today's format of the optimizers' state.
+STEPS = {"steps": 5}
+_SAME_STATE = 5  # From this mark on, a snapshot holds today's format of the optimizers' state.
 _ASIDE = "earlier"
 
 
