@@ -29,4 +29,4 @@ ALGORITHMS = (
     "soft_bayes",
 )
 DEFAULT = ("barons", "projected_ogd", "fresh_hessian")
-SETS = ("box", "simplex", "rows", "spectral", "dense", "sparse")
+SETS = ("seeds", "box", "simplex", "rows", "spectral", "dense", "sparse")

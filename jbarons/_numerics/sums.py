@@ -42,7 +42,11 @@ def power_of_two(value: jax.Array) -> jax.Array:
     info = jnp.finfo(value.dtype)
     value = jnp.clip(value, 4 * float(info.tiny), float(info.max) / 8)
     if info.bits == 64:  # A TPU emulates float64, and cannot show its bits.
-        power = 2.0 ** jnp.round(jnp.log2(jax.lax.stop_gradient(value)))
+        exponent = jnp.round(jnp.log2(jax.lax.stop_gradient(value))).astype(jnp.int32)
+        # A GPU's pow is inexact, so this multiplies powers of two that float32 can hold.
+        parts = jax.lax.div(exponent, jnp.int32(9)), jax.lax.rem(exponent, jnp.int32(9))
+        ninth, rest = (jax.lax.bitcast_convert_type((127 + a) << 23, jnp.float32) for a in parts)
+        power = ninth.astype(value.dtype) ** 9 * rest
         return jnp.where(power > value, power / 2, power)
     bits = jax.lax.bitcast_convert_type(value, f"int{info.bits}")
     return jax.lax.bitcast_convert_type(bits >> info.nmant << info.nmant, value.dtype)

@@ -58,7 +58,9 @@ class SpectralNorm(Term):
         return self.radius - jnp.linalg.svd(x.reshape(self.shape), compute_uv=False)
 
     def margin(self, error: jax.Array) -> jax.Array:
-        return LogDet(1).margin(error)
+        # A GPU finds singular values by Jacobi rotations, whose errors add up along a row.
+        rotations = 2 * max(self.shape) * jnp.finfo(error.dtype).eps * self.radius
+        return LogDet(1).margin(error) + rotations
 
 
 @pytree

@@ -1,9 +1,9 @@
-"""Compiles the library with the TPU's own compiler, for chips that are not there.
+"""Compiles the library with an accelerator's own compiler, for chips that are not there.
 
-    .ci/tpu [--only a,b]    checks that each kind of set, a transformer and the runner compile
-    .ci/tpu --counts        prints what the compiler makes of a round, beside a projection
+    .ci/compile gpu|tpu [--only a,b]    checks that each kind of set, and the runner, compile
+    .ci/compile gpu|tpu --counts        prints what the compiler makes of a round
 
-Start it only through .ci/tpu, which cuts off the network. Nothing is run or timed.
+Start it only through .ci/compile, which cuts off the network. Nothing is run or timed.
 """
 
 import argparse
@@ -13,10 +13,11 @@ import socket
 import sys
 import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 if __name__ == "__main__" and any(name != "lo" for _, name in socket.if_nameindex()):
-    sys.exit("libtpu must not reach a network: start this with .ci/tpu")
+    sys.exit("The compilers must not reach a network: start this with .ci/compile")
 
 import jax
 import jax.numpy as jnp
@@ -29,21 +30,26 @@ from scipy import sparse
 import jbarons
 from benchmarks import report, transformer
 from jbarons import experiments
+from jbarons._cli.names import SETS
 from jbarons._cli.workloads import OPTIMIZERS, WORKLOADS
 from jbarons._compat import enable_x64
 from jbarons.experiments import _devices
 from jbarons.experiments._runner import play
 
-_TOPOLOGY = "v5e:2x2"
+_H100 = Path(__file__).parents[1] / ".ci" / "h100.txtpb"
+_MOST_WAITS = 3  # For a round over many seeds: its loop, and the loop's two branches.
 # Instructions that move no data and launch nothing.
-_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier"}
+_FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "opt-barrier", "call"}
 
 Factory = Callable[[Any], optax.GradientTransformation]
 
 
 @functools.cache
 def chips() -> list:
-    return topologies.get_topology_desc(_TOPOLOGY, "tpu").devices
+    if sys.argv[1] == "tpu":
+        return topologies.get_topology_desc("v5e:2x2", "tpu").devices
+    config = _H100.read_text()
+    return topologies.get_topology_desc("h100", "cuda", target_config=config, topology="1x1x1").devices
 
 
 def described(tree: Any, mesh: Mesh, *axes: str) -> Any:
@@ -63,6 +69,27 @@ def compile_round(make: Factory, domain: Any, params: Any) -> Any:
     state = jax.eval_shape(make(domain).init, params)
     arguments = described((domain, params, state, params), Mesh(chips()[:1], ("chip",)))
     return jax.jit(step, donate_argnums=(1, 2)).lower(*arguments).compile()
+
+
+def compile_seeds(make: Factory, domain: Any, seeds: int) -> Any:
+    """One update and its application for each of many seeds, which are split over the chips."""
+
+    def step(domain: Any, params: Any, state: Any, grads: Any) -> tuple:
+        updates, state = make(domain).update(grads, state, params)
+        return optax.apply_updates(params, updates), state
+
+    mesh, params = Mesh(chips(), ("seed",)), jnp.stack([domain.center] * seeds)
+    state = jax.eval_shape(jax.vmap(make(domain).init), params)
+    arguments = described(domain, mesh), *described((params, state, params), mesh, "seed")
+    batched = jax.jit(jax.vmap(step, (None, 0, 0, 0)), donate_argnums=(1, 2))
+    return batched.lower(*arguments).compile()
+
+
+def many_seeds(x64: bool) -> None:
+    with enable_x64(x64):
+        text = compile_seeds(jbarons.barons, polytope(), 32).as_text()
+    if sys.argv[1] == "gpu" and not x64 and (waits := launches(text)[2]) > _MOST_WAITS:
+        raise NotImplementedError(f"A round over many seeds has {waits} loops and branches")
 
 
 def adam(domain: Any) -> optax.GradientTransformation:
@@ -108,7 +135,7 @@ def sets(make: Factory, build: Callable[[], list], x64: bool = False) -> None:
 
 
 def training() -> None:
-    """A transformer's training step, with the batch split over the four chips."""
+    """A transformer's training step, with the batch split over the chips."""
     loss, params = transformer.model(layers=2, width=64)
     opt, mesh = transformer.optimizers(params, 1e-3)["constrain(AdamW)"], Mesh(chips(), ("batch",))
     carry = described((params, jax.eval_shape(opt.init, params)), mesh)
@@ -117,7 +144,7 @@ def training() -> None:
 
 
 def runner() -> None:
-    """The runner's own program, with eight seeds on each of four chips."""
+    """The runner's own program, with 32 seeds split over the chips."""
     game = play.Game(experiments.stochastic_linear(8), jbarons.barons, 100, 10)
     mesh, lanes = _devices.make_mesh(chips(), 32), play.Lane(np.arange(32, dtype=np.uint32), {})
     players = jax.eval_shape(jax.vmap(functools.partial(play.start, game)), lanes)
@@ -141,51 +168,65 @@ CHECKS: dict[str, Callable[[], None]] = {
     "matrices-constrain": lambda: sets(adam, matrices),
     "float64": lambda: sets(jbarons.barons, lambda: [polytope()], x64=True),
     "sparse-float64": lambda: sets(adam, lambda: [plan()], x64=True),
+    "seeds": lambda: many_seeds(False),
+    "seeds-float64": lambda: many_seeds(True),
     "transformer": training,
     "runner": runner,
 }
 _ON_REQUEST = {"sparse-float64"}  # It takes minutes.
 
 
-def instructions(program: str) -> tuple[list[str], list[str]]:
-    """The operations that every round launches, and those inside them. No branch is entered."""
+def launches(program: str) -> tuple[int, int, int]:
+    """The kernels, the copies, and the loops and branches of a whole program, each counted once."""
     bodies = dict(re.findall(r"^(ENTRY|%\S+) .*\{\n((?:  .*\n)*)\}", program, re.MULTILINE))
 
-    def walk(name: str, through: str) -> list[str]:
-        own = re.findall(r"^  (?:ROOT )?%\S+ = .*? ([a-z][\w-]*)\(", bodies[name], re.MULTILINE)
-        inner = re.findall(rf" (?:{through})\(.*(?:to_apply|calls)=(%[\w.-]+)", bodies[name])
-        return own + [operation for called in inner for operation in walk(called, through)]
+    def walk(name: str) -> list[str]:
+        found = []
+        for line in bodies[name].splitlines():
+            operation = re.findall(r" = .*? ([a-z][\w-]*)\(", line)[0]
+            if operation == "fusion" and re.match(r"\s*(ROOT )?%(wrapped_)?copy", line):
+                operation = "copy"
+            found.append(operation)
+            if operation in ("while", "conditional", "call"):
+                called = re.findall(r"%[\w.-]+", line.partition(f" {operation}(")[2])
+                found += [inner for name in called if name in bodies for inner in walk(name)]
+        return found
 
-    launched = [name for name in walk("ENTRY", "call") if name not in _FREE]
-    return [name for name in launched if not name.endswith("-done")], walk("ENTRY", "call|fusion")
+    found = [name for name in walk("ENTRY") if name not in _FREE and not name.endswith("-done")]
+    copies = found.count("copy") + found.count("copy-start")
+    waits = found.count("while") + found.count("conditional")
+    return len(found) - copies - waits, copies, waits
 
 
 def counts(names: list[str]) -> None:
-    """Prints the compiler's figures for each set of ``jbarons speed``."""
-    columns = "operations", "branches", "scatters", "scatters in all", "MB accessed", "code, MB"
-    report.header(f"One round, compiled for {_TOPOLOGY}", "set", "method", *columns)
-    for workload in (WORKLOADS[name](False) for name in names):
+    """Prints the counts for each job of ``jbarons speed``."""
+    columns = "set", "method", "kernels", "copies", "loops and branches"
+    report.header(f"One round, rare paths included, compiled for {chips()[0].device_kind}", *columns)
+    for name in names:
+        if name == "seeds":
+            for dim in 20, 100:
+                domain = experiments.stochastic_linear(dim).domain
+                found = launches(compile_seeds(jbarons.barons, domain, 1024).as_text())
+                report.row([f"1024 seeds, d = {dim}", "`barons`", *found])
+            continue
+        workload = WORKLOADS[name](False)
         for method in OPTIMIZERS:
             if method == "projection" and "host" in workload.projection:
                 continue
             make = functools.partial(workload.optimizer, method)
-            compiled = compile_round(make, workload.domain, workload.start)
-            launched, within = instructions(text := compiled.as_text())
+            found = launches(compile_round(make, workload.domain, workload.start).as_text())
             title = f"Adam and {workload.projection}" if method == "projection" else f"`{method}`"
-            branches = launched.count("conditional") + launched.count("while")
-            scatters = within.count("scatter"), text.count(" scatter(")
-            accessed = compiled.cost_analysis()["bytes accessed"] / 1e6
-            code = compiled.memory_analysis().generated_code_size_in_bytes / 1e6
-            report.row([workload.title, title, len(launched), branches, *scatters, accessed, code])
+            report.row([workload.title, title, *found])
 
 
 def main() -> int:
     """The exit status is 1 if a program does not compile."""
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("chip", choices=("gpu", "tpu"))
     parser.add_argument("--counts", action="store_true", help="print the compiler's figures")
     parser.add_argument("--only", help="some of the checks, or of the sets to count")
     args = parser.parse_args()
-    usual = [name for name in (WORKLOADS if args.counts else CHECKS) if name not in _ON_REQUEST]
+    usual = [name for name in (SETS if args.counts else CHECKS) if name not in _ON_REQUEST]
     names = args.only.split(",") if args.only else usual
     if args.counts:
         counts(names)
