@@ -12,7 +12,6 @@ centre. Last, `land` finds an update that rounding cannot take outside, if the p
 """
 
 import functools
-import os
 from typing import Any
 
 import jax
@@ -30,7 +29,7 @@ from jbarons._solvers.landing import Landing
 from jbarons._solvers.newton.state import NewtonState, Search, Task, Todo, start
 from jbarons._solvers.potential import Potential
 
-E = lambda n, v: float(os.environ.get(n, v))
+_MAX_STALENESS = 10.0  # A landmark serves until some constraint's curvature is 100 times off.
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
@@ -57,7 +56,7 @@ def play(state: NewtonState, task: Task) -> Search:
     shift, displaced = _totals([], [shifts, [jnp.abs(barrier.pin(x) - x), abs(side - state.side)]])
     inside = (shift <= _FAR) & (displaced == 0)
 
-    todo = _next_step(task, state.debt >= barrier.refresh_cost)
+    todo = _next_step(task, state.stale)
     todo = jnp.where(task.moving, todo, jnp.where(shift + displaced == 0, Todo.LAND, Todo.RESTART))
     # A side that turns infinite, or finite again, leaves no finite shift.
     todo = jnp.where(task.lost | (shift == jnp.inf), Todo.RESTART, todo).astype(jnp.int32)
@@ -81,7 +80,7 @@ def play(state: NewtonState, task: Task) -> Search:
         inside=inside,
         centered=no,
         # Without multipliers, one step follows no more than a small change of the potential.
-        patient=~inside | (task.tolerance is not None or not barrier.primal_dual or E("PATIENT", 0) > 0),
+        patient=~inside | (task.tolerance is not None or not barrier.primal_dual),
         cold=no,
         seeking=no,
         entered=no,
@@ -132,10 +131,10 @@ def step(search: Search, task: Task) -> Search:
     residue -= state.stiffness * (state.stiffness * direction)
     residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
     slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
-    stale = mismatch(potential.stiffness + slight, state.stiffness + slight)
+    ridge = mismatch(potential.stiffness + slight, state.stiffness + slight)
     gap, products, growth, rounding, staleness, deviation, lag = _totals(
         [[*each.gap, residue], each.products],
-        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, stale], *each[2:4]],
+        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, ridge], *each[2:4]],
     )
     misses = state.misses and barrier.misses(end)
     rounding *= jnp.maximum(growth, 1)
@@ -151,9 +150,8 @@ def step(search: Search, task: Task) -> Search:
     onward = (search.strength < 1) & (rounding < _max_rounding(search))
     again = ~inside | onward | (search.patient & ~near)
     budget, steps = search.budget - 1, search.steps + 1
-    debt = state.debt + (staleness ** E("POW", 2) - 1) / E("KAPPA", 8) + E("CUT", 0) * (1 / length - 1)
-    debt = jnp.where(outgrown | (staleness**2 > E("THRESH", 1e30)), jnp.inf, debt)
-    due = (debt >= barrier.refresh_cost) | (steps >= _STALE_STEPS) | onward
+    stale = outgrown | (staleness > _MAX_STALENESS)
+    due = stale | (steps >= _STALE_STEPS) | onward
 
     landed = landing.land(barrier, task.params, end, state.size, task.segments)
     todo = jnp.select(
@@ -166,7 +164,7 @@ def step(search: Search, task: Task) -> Search:
         search._replace(
             todo=todo.astype(jnp.int32),
             x=end,
-            state=state._replace(iterates=iterates, inner=inner, misses=misses, debt=debt),
+            state=state._replace(iterates=iterates, inner=inner, misses=misses, stale=stale),
             budget=budget,
             steps=steps,
             safe=jnp.where(inside, end, search.safe),
@@ -232,7 +230,7 @@ def refresh(search: Search, task: Task) -> Search:
     return together(
         search._replace(
             todo=jnp.where(failed, search.todo, Todo.STEP),
-            state=state._replace(stiffness=potential.stiffness, debt=jnp.zeros_like(state.debt)),
+            state=state._replace(stiffness=potential.stiffness, stale=jnp.zeros_like(state.stale)),
             potential=potential,
             strength=strength,
             record=jnp.where(renewed, strength, search.record),
@@ -270,7 +268,7 @@ def restart(search: Search, task: Task) -> Search:
 
     state = start(barrier, x, ())
     state = state._replace(inner=jnp.where(search.cold, search.state.inner, state.inner))
-    state = select(empty, task.before._replace(debt=state.debt), state)
+    state = select(empty, task.before._replace(stale=state.stale), state)
     still = largest(jnp.abs(task.potential.origin - task.params))
     return search._replace(
         todo=todo.astype(jnp.int32),

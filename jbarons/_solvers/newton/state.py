@@ -26,7 +26,7 @@ class NewtonState(NamedTuple):
         inner: The centre, or once the set has left that behind, another point well inside.
         side: The right-hand side of the equalities that the point meets.
         misses: By how little it misses them, if the form is inexact.
-        debt: The steps that the landmark's age has wasted so far, or inf if a refresh is due.
+        stale: Whether a refresh is due.
         signature: The set's, or 0 before the first round.
     """
 
@@ -37,7 +37,7 @@ class NewtonState(NamedTuple):
     inner: jax.Array
     side: jax.Array
     misses: Misses | None
-    debt: jax.Array
+    stale: jax.Array
     signature: jax.Array
 
 
@@ -132,7 +132,7 @@ def start(barrier: Barrier, x: jax.Array, landmark: Factor) -> NewtonState:
         inner=jnp.asarray(barrier.center),
         side=jnp.asarray(barrier.form.side),
         misses=barrier.misses(x) if barrier.form.inexact else None,
-        debt=zero + jnp.inf,
+        stale=zero == 0,
         signature=zero + barrier.signature,
     )
 
