@@ -2,7 +2,7 @@
 
 A lane is one entry of a batch. `vmap` turns `lax.cond` into a select, so every lane would pay for
 a rare branch on every round. The batching rule here keeps one loop and one branch for the whole
-batch, and an accelerator waits for the host at each of those.
+batch. An accelerator waits for the host at each of those.
 """
 
 import functools
@@ -16,37 +16,44 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from jbarons._compat import vary_like, while_loop
+from jbarons._numerics.reductions import together
 
 T = TypeVar("T")
 # For each array of a context, which of the `vmap`s give it an axis.
 Axes = tuple[tuple[bool, ...], ...]
-
+# Takes one lane's values and contexts, and gives the values that it changes, by their numbers.
+Change = Callable[[list, list], dict[int, jax.Array]]
 
 DONE, USUAL, RARE = range(3)
 
 
-def run(rare: Callable[[T, Any], T], usual: Callable[[T, Any], T], value: T, context: Any) -> T:
-    """Applies `rare` while the value's first leaf is `RARE` or more, and `usual` while `USUAL`.
+def run(usual: Callable[[T, Any], T], rare: dict[int, Callable], value: T, context: Any) -> T:
+    """Changes the value until its first leaf, an integer, is `DONE`.
 
-    Each takes the value and the context, and closes over no traced array. Under `vmap`, `rare`
-    visits only the lanes that wait for it, a few at a time, and then all lanes take `usual`
-    together. No lane's result depends on another's.
+    While that is `USUAL`, the `usual` branch is taken. Each `rare` branch serves the numbers from
+    its key up to the next key. A branch takes the value and the context, and closes over no traced
+    array. Under `vmap` only the lanes that wait for a rare branch take one, and then all lanes take
+    the usual branch together. No lane's result depends on another's.
     """
-    values, value_tree = jax.tree.flatten(value)
     contexts, context_tree = jax.tree.flatten(context)
-    values = vary_like(values, (values, contexts))
+    values, unpack = _pack(vary_like(value, (value, contexts)))
 
-    def flat(fn: Callable) -> Callable:
+    def flat(fn: Callable) -> Change:
         @jax.jit  # It is traced once, however many batching rules ask for it.
         def changes(values: list, contexts: list) -> dict[int, jax.Array]:
-            given = value_tree.unflatten(values), context_tree.unflatten(contexts)
-            results = enumerate(jax.tree.leaves(fn(*given)))
-            return vary_like({i: new for i, new in results if new is not values[i]}, values)
+            results = _pack(fn(unpack(values), context_tree.unflatten(contexts)))[0]
+            return vary_like({i: a for i, a in enumerate(results) if a is not values[i]}, values)
 
         return changes
 
-    loop = _loop(flat(rare), flat(usual), ((),) * len(contexts))
-    return value_tree.unflatten(loop(values, contexts))
+    keys, branches = sorted(rare), [flat(rare[key]) for key in sorted(rare)]
+
+    def choose(values: list, contexts: list) -> dict[int, jax.Array]:
+        changed = set().union(*(jax.eval_shape(fn, values, contexts) for fn in branches))
+        kept, index = {i: values[i] for i in changed}, sum(_todo(values) >= key for key in keys[1:])
+        return jax.lax.switch(index, [lambda fn=fn: kept | fn(values, contexts) for fn in branches])
+
+    return unpack(_loop(choose, flat(usual), ((),) * len(contexts))(values, contexts))
 
 
 def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context: Any) -> T:
@@ -55,32 +62,44 @@ def lazy_cond(condition: jax.Array, fn: Callable[[T, Any], T], value: T, context
     def once(given: tuple, context: Any) -> tuple:
         return DONE * given[0], fn(given[1], context)
 
-    return run(once, lambda given, _: given, (RARE * condition.astype("int32"), value), context)[1]
+    first = RARE * condition.astype("int32"), value
+    return run(lambda given, _: given, {RARE: once}, first, context)[1]
 
 
-def chunk_size(lanes: int, cpu: bool) -> int:
-    """How many lanes take a rare branch at once. An accelerator would be idle on a few."""
-    return 1 if cpu else min(lanes, max(8, lanes // 8))
+def _pack(tree: T) -> tuple[list, Callable[[list], T]]:
+    """The leaves, with the scalars joined into a vector of integers and one of each float dtype.
+
+    A loop spends a kernel or a copy on each array that it carries, however small that is.
+    """
+    leaves, structure = jax.tree.flatten(together(tree))
+    dtypes, members = [leaf.dtype for leaf in leaves], dict[Any, list[int]]()
+    for i, leaf in enumerate(leaves):
+        if not leaf.ndim:
+            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
+            members.setdefault(leaf.dtype if floating else jnp.int32, []).append(i)
+    others = [i for i, leaf in enumerate(leaves) if leaf.ndim]
+
+    def unpack(arrays: list) -> T:
+        found = dict(zip(others, arrays[len(members) :], strict=True))
+        for vector, numbers in zip(arrays, members.values(), strict=False):
+            found |= {i: vector[k].astype(dtypes[i]) for k, i in enumerate(numbers)}
+        return structure.unflatten(found[i] for i in range(len(dtypes)))
+
+    vectors = [jnp.stack([leaves[i] for i in at], dtype=dtype) for dtype, at in members.items()]
+    return vectors + [leaves[i] for i in others], unpack
 
 
-def _loop(rare: Callable, usual: Callable, axes: Axes) -> Callable:
+def _loop(rare: Change, usual: Change, axes: Axes) -> Callable:
     @custom_vmap
     def loop(values: list, contexts: list) -> list:
-        def visit(fn: Callable, way: Callable, waiting: Any, go: jax.Array, values: list) -> list:
-            # A branch whose other side reads none of its results is one that XLA runs in place.
-            changed = jax.eval_shape(fn, *_one_lane(values, contexts, axes))
-
-            def taken() -> dict:
-                return way(fn, axes, waiting, values, contexts) if waiting.ndim else fn(values, contexts)
-
-            changes = jax.lax.cond(go, taken, lambda: {i: values[i] for i in changed})
-            return [changes.get(i, old) for i, old in enumerate(values)]
-
         def body(values: list) -> list:
-            values = visit(rare, _in_chunks, values[0] >= RARE, values[0].max() >= RARE, values)
-            return visit(usual, _in_all, values[0] == USUAL, values[0].max() == USUAL, values)
+            ways = {"cpu": _one_by_one, "default": _in_chunks}
+            ways = {name: functools.partial(way, rare, usual, axes) for name, way in ways.items()}
+            if values[0].ndim == 1:
+                return ways["cpu"](values, contexts)
+            return jax.lax.platform_dependent(values, contexts, **ways)
 
-        return while_loop(lambda values: values[0].max() > DONE, body, values)
+        return while_loop(lambda values: _todo(values).max() > DONE, body, values)
 
     @loop.def_vmap
     def add_axis(size: int, mapped: list, values: list, contexts: list) -> tuple[list, list]:
@@ -94,39 +113,63 @@ def _loop(rare: Callable, usual: Callable, axes: Axes) -> Callable:
     return loop
 
 
-def _one_lane(values: list, contexts: list, axes: Axes, index: tuple | None = None) -> tuple:
-    index = index or (0,) * values[0].ndim
+def _one_by_one(rare: Change, usual: Change, axes: Axes, values: list, contexts: list) -> list:
+    """A CPU's pass: one lane takes the rare branch, and once none waits, all take the usual one.
+
+    XLA updates the arrays in place only if the other side of each branch does nothing.
+    """
+
+    def first(values: list) -> list:
+        index = jnp.unravel_index(jnp.argmax(_todo(values)), _todo(values).shape)
+        changes = rare(*_lane(values, contexts, axes, index))
+        return [old.at[index].set(changes[i]) if i in changes else old for i, old in enumerate(values)]
+
+    def rest(values: list) -> list:
+        return _in_all(usual, axes, values, contexts)
+
+    values = jax.lax.cond(_todo(values).max() >= RARE, first, list, values)
+    return jax.lax.cond(_todo(values).max() == USUAL, rest, list, values)
+
+
+def _in_chunks(rare: Change, usual: Change, axes: Axes, values: list, contexts: list) -> list:
+    """An accelerator's pass. It would be idle on one lane, so an eighth take the rare branch."""
+    waiting = _todo(values) >= RARE
+    size = max(8, math.prod(waiting.shape) // 8)
+    # Not flatnonzero, which the TPU's compiler does not finish for several chips.
+    first, *rest = index = jnp.unravel_index(jnp.argsort(~waiting.ravel())[:size], waiting.shape)
+
+    def taken() -> dict:
+        return jax.vmap(lambda index: rare(*_lane(values, contexts, axes, index)))(index)
+
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(taken))
+    changes = jax.lax.cond(waiting.any(), taken, lambda: vary_like(zeros, values))
+    # Lanes that only fill the chunk are written out of bounds, and so not at all.
+    kept = jnp.where(waiting[index], first, first + len(waiting)), *rest
+    values = [
+        old.at[kept].set(changes[i], mode="drop", unique_indices=True) if i in changes else old
+        for i, old in enumerate(values)
+    ]
+    return _in_all(usual, axes, values, contexts)
+
+
+def _in_all(fn: Change, axes: Axes, values: list, contexts: list) -> list:
+    """Every lane computes `fn`, and those whose turn it is keep the result."""
+
+    def masked(values: list, contexts: list) -> dict:
+        waits = _todo(values) == USUAL
+        return {i: jnp.where(waits, new, values[i]) for i, new in fn(values, contexts).items()}
+
+    batched = masked if _todo(values).ndim else fn
+    for level in reversed(range(_todo(values).ndim)):
+        batched = jax.vmap(batched, (0, [0 if has[level] else None for has in axes]))
+    changes = batched(values, contexts)
+    return [changes.get(i, old) for i, old in enumerate(values)]
+
+
+def _lane(values: list, contexts: list, axes: Axes, index: tuple) -> tuple[list, list]:
     shares = (tuple(itertools.compress(index, mask)) for mask in axes)
     return [a[index] for a in values], [a[at] for a, at in zip(contexts, shares, strict=True)]
 
 
-def _in_all(fn: Callable, axes: Axes, waiting: jax.Array, values: list, contexts: list) -> dict:
-    def masked(waits: jax.Array, values: list, contexts: list) -> dict:
-        return {i: jnp.where(waits, new, values[i]) for i, new in fn(values, contexts).items()}
-
-    for level in reversed(range(waiting.ndim)):
-        masked = jax.vmap(masked, (0, 0, [0 if has[level] else None for has in axes]))
-    return masked(waiting, values, contexts)
-
-
-def _in_chunks(fn: Callable, axes: Axes, waiting: jax.Array, values: list, contexts: list) -> dict:
-    shape, lanes = waiting.shape, math.prod(waiting.shape)
-
-    def one_lane(lane: jax.Array) -> dict:
-        return fn(*_one_lane(values, contexts, axes, jnp.unravel_index(lane, shape)))
-
-    def visit(size: int) -> dict:
-        if size == 1:
-            lane = jnp.argmax(waiting)
-            index, results = jnp.unravel_index(lane, shape), one_lane(lane)
-            return {i: values[i].at[index].set(new) for i, new in results.items()}
-        # Not flatnonzero, which the TPU's compiler does not finish for several chips.
-        chunk = jnp.argsort(~waiting.ravel(), stable=True)[:size]
-        first, *rest = index = jnp.unravel_index(chunk, shape)
-        # Lanes that only fill the chunk are written out of bounds, and so not at all.
-        index = jnp.where(waiting[index], first, first + shape[0]), *rest
-        results = jax.vmap(one_lane)(chunk).items()
-        return {i: values[i].at[index].set(a, mode="drop", unique_indices=True) for i, a in results}
-
-    cpu, default = (functools.partial(visit, chunk_size(lanes, cpu)) for cpu in (True, False))
-    return jax.lax.platform_dependent(cpu=cpu, default=default)
+def _todo(values: list) -> jax.Array:
+    return values[0][..., 0]

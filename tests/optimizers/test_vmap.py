@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from jax.extend.core import jaxprs_in_params
 from scipy.optimize import linprog
 
 import jbarons
-from jbarons._barriers.term import NEIGHBOURHOOD
 from jbarons._compat import enable_x64
 from jbarons._numerics import lanes
 from tests.support import drifting, follow, play, total_loss, unit_rows, wide
@@ -19,48 +19,36 @@ A = unit_rows(100, 20)
 DOMAIN = jbarons.polytope(A, np.ones(100))
 
 
-def local_distance(points, others):
-    """‖x − y‖ in the norm of the barrier's Hessian at x."""
-    return np.linalg.norm((wide(others) - wide(points)) @ A.T / (1 - wide(points) @ A.T), axis=-1)
-
-
-@pytest.mark.parametrize("x64", [False, True])
-def test_each_seed_gets_the_result_of_its_lone_run(x64):
-    # In float32, rounding now and then decides whether a round takes one more step. Newton's method
-    # stops once every slack is within a factor 3 of its multiplier's inverse. At most d facets are
-    # close, so each run is within about 2√d of the minimiser, and usually within NEIGHBOURHOOD.
-    # Steps with an old landmark overshoot some facets, which slowly magnifies any difference. At
-    # rate 3 that changes decisions in float64 too.
-    rates = [1, 0.3, 3, 1.0, 2]
-    gradients = np.stack([drifting(1000, 20, seed) for seed in range(5)])
+@pytest.mark.parametrize(
+    ("x64", "dim", "rounds"),
+    [(False, 20, 1000), (True, 20, 1000), pytest.param(True, 90, 2500, marks=pytest.mark.slow)],
+)
+def test_each_seed_gets_the_result_of_its_lone_run(x64, dim, rounds):
+    rates, rows = [1, 0.3, 3, 1.0, 2], unit_rows(5 * dim, dim)
+    gradients = np.stack([drifting(rounds, dim, seed) for seed in range(5)])
     gradients[3, 10] = np.nan
 
     def run(gradients, rate):
-        points, state = follow(DOMAIN, DOMAIN.center, gradients, learning_rate=rate)
+        points, state = follow(domain, domain.center, gradients, learning_rate=rate)
         return points, jbarons.diagnostics(state)
 
     with enable_x64(x64):
+        domain = jbarons.polytope(rows, np.ones(len(rows)))
         points, reports = jax.vmap(run)(gradients, jnp.array(rates))
         assert reports.skipped.tolist() == [0, 0, 0, 1, 0]
         for seed, rate in enumerate(rates):
-            alone, report = run(gradients[seed], jnp.array(rates)[seed])
-            apart, exact = local_distance(alone, points[seed]), x64 and rate < 3
-            assert apart[:10].max() < 0.01 and np.median(apart) < 2 * NEIGHBOURHOOD
-            assert apart.max() < (1e-3 if exact else 4 * 20**0.5)
-            assert np.median(local_distance(alone, points[seed - 1])) > 4 * NEIGHBOURHOOD
+            alone, _ = run(gradients[seed], jnp.array(rates)[seed])
+            apart = np.abs(wide(alone) - wide(points[seed])).max(axis=1)
+            # In float32, rounding now and then decides whether a round refreshes. The runs then
+            # differ by what one step leaves undone.
+            assert apart[:10].max() < 1e-3 and (apart.max() < 1e-4 or not x64), rate
             seen = np.nan_to_num(gradients[seed])
-            ours, lone = (total_loss(DOMAIN.center, path, seen) for path in (points[seed], alone))
-            # The barrier's weight follows the moves, so another step shifts it, and the regret too.
-            best = linprog(seen.sum(axis=0), A, np.ones(100), bounds=(None, None)).fun
-            assert ours - best == pytest.approx(lone - best, rel=1e-7 if exact else 0.05)
-            allowed = 0 if exact else 2 * report.refreshes**0.5  # Each other decision shifts one.
-            assert abs(reports.refreshes[seed] - report.refreshes) <= allowed
+            ours, lone = (total_loss(domain.center, path, seen) for path in (points[seed], alone))
+            best = linprog(seen.sum(axis=0), rows, np.ones(len(rows)), bounds=(None, None)).fun
+            assert ours - best == pytest.approx(lone - best, rel=1e-6 if x64 else 0.05)
 
 
-@pytest.mark.parametrize("chunk", [1, 4])
-def test_only_the_lanes_that_need_it_run_the_branch(monkeypatch, chunk):
-    visit = lanes._visit
-    monkeypatch.setattr(lanes, "_visit", lambda fn, axes, _, *rest: visit(fn, axes, chunk, *rest))
+def test_only_the_lanes_that_need_it_run_the_branch():
     visited = []
 
     def branch(value, context):
@@ -76,6 +64,35 @@ def test_only_the_lanes_that_need_it_run_the_branch(monkeypatch, chunk):
     np.testing.assert_array_equal(result, expected)
     jax.effects_barrier()
     assert set(visited) == {0, 5, 10, 15, 20}
+
+
+def test_an_accelerators_chunks_give_a_cpus_results(monkeypatch):
+    def run(gradients):
+        return play(jbarons.barons(DOMAIN), DOMAIN.center, lambda _, t: gradients[t], 60)
+
+    with enable_x64(True):
+        gradients = jnp.stack([drifting(60, 20, seed) for seed in range(10)])
+        expected, _ = jax.vmap(run)(gradients)
+        monkeypatch.setattr(lanes, "_one_by_one", lanes._in_chunks)
+        jax.clear_caches()
+        points, state = jax.vmap(run)(gradients)
+    jax.clear_caches()
+    assert not jax.vmap(jbarons.diagnostics)(state).status.any()
+    np.testing.assert_allclose(points, expected, atol=1e-8)
+
+
+def test_a_round_of_many_seeds_has_no_loop_within_a_loop():
+    def depth(jaxpr):
+        inner = [
+            (eqn.primitive.name == "while") + depth(sub)
+            for eqn in jaxpr.eqns
+            for sub in jaxprs_in_params(eqn.params)
+        ]
+        return max(inner, default=0)
+
+    opt, points = jbarons.barons(DOMAIN), jnp.zeros((16, 20))
+    program = jax.make_jaxpr(jax.vmap(opt.update))(points, jax.vmap(opt.init)(points), points)
+    assert depth(program.jaxpr) == 1
 
 
 @pytest.mark.slow

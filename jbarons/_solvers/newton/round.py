@@ -56,10 +56,11 @@ def play(state: NewtonState, task: Task) -> Search:
     shift, displaced = _totals([], [shifts, [jnp.abs(barrier.pin(x) - x), abs(side - state.side)]])
     inside = (shift <= _FAR) & (displaced == 0)
 
-    todo = _next_step(task, state.stale)
+    todo = _next_step(task, state.todo == Todo.REFRESH)
     todo = jnp.where(task.moving, todo, jnp.where(shift + displaced == 0, Todo.LAND, Todo.RESTART))
     # A side that turns infinite, or finite again, leaves no finite shift.
-    todo = jnp.where(task.lost | (shift == jnp.inf), Todo.RESTART, todo).astype(jnp.int32)
+    anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
+    todo = jnp.where(anew, Todo.RESTART, todo).astype(jnp.int32)
     zero, none, no = jnp.zeros_like(shift), jnp.zeros_like(todo), jnp.zeros_like(inside)
     first = Search(
         todo=todo,
@@ -86,16 +87,10 @@ def play(state: NewtonState, task: Task) -> Search:
         entered=no,
         refreshed=no,
     )
-    return lanes.run(_rare, _usual, together(first), task)
-
-
-def _usual(search: Search, task: Task) -> Search:
-    return step(refresh(search, task) if task.fresh else search, task)
-
-
-def _rare(search: Search, task: Task) -> Search:
-    branches = [land, restart] if task.fresh else [refresh, land, restart]
-    return jax.lax.switch(search.todo - (Todo.RECENTER - len(branches)), branches, search, task)
+    rare: dict = {Todo.LAND: land, Todo.RESTART: restart}
+    if task.fresh:
+        return lanes.run(lambda search, task: step(refresh(search, task), task), rare, first, task)
+    return lanes.run(step, rare | {Todo.REFRESH: refresh}, first, task)
 
 
 def _next_step(task: Task, due: Data) -> Data:
@@ -106,10 +101,9 @@ def center(
     barrier: Barrier, potential: Potential, x: jax.Array, landmark: Factor, tolerance: jax.Array
 ) -> Search:
     """Steps from x, which is inside, until the Newton decrement is within the tolerance."""
-    state, moving = start(barrier, x, landmark), jnp.ones((), bool)
-    before, segments = state._replace(landmark=()), ((x.size, x.dtype),)
+    state, yes, segments = start(barrier, x, landmark), jnp.ones((), bool), ((x.size, x.dtype),)
     potential = Potential(potential.pull(x), x, potential.stiffness)
-    return play(state, Task(barrier, potential, moving, x, before, tolerance, segments, True))
+    return play(state, Task(barrier, potential, yes, x, ~yes, tolerance, segments, True))
 
 
 def step(search: Search, task: Task) -> Search:
@@ -160,22 +154,21 @@ def step(search: Search, task: Task) -> Search:
         Todo.DONE,
     )
     inner = jnp.where(search.seeking & inside, end, state.inner)
-    return together(
-        search._replace(
-            todo=todo.astype(jnp.int32),
-            x=end,
-            state=state._replace(iterates=iterates, inner=inner, misses=misses, stale=stale),
-            budget=budget,
-            steps=steps,
-            safe=jnp.where(inside, end, search.safe),
-            landed=landed,
-            gap=gap * (1 + rounding),
-            products=products / barrier.nu,
-            rounding=rounding,
-            inside=inside,
-            centered=inside & near,
-            seeking=search.seeking & ~inside,
-        )
+    later = jnp.where(stale, Todo.REFRESH, Todo.STEP).astype(jnp.int32)
+    return search._replace(
+        todo=todo.astype(jnp.int32),
+        x=end,
+        state=state._replace(iterates=iterates, inner=inner, misses=misses, todo=later),
+        budget=budget,
+        steps=steps,
+        safe=jnp.where(inside, end, search.safe),
+        landed=landed,
+        gap=gap * (1 + rounding),
+        products=products / barrier.nu,
+        rounding=rounding,
+        inside=inside,
+        centered=inside & near,
+        seeking=search.seeking & ~inside,
     )
 
 
@@ -227,19 +220,17 @@ def refresh(search: Search, task: Task) -> Search:
     else:
         landmark, failed = barrier.form.attempt(site, state.landmark, search.failures)
     state = state._replace(iterates=iterates, landmark=landmark, size=size)
-    return together(
-        search._replace(
-            todo=jnp.where(failed, search.todo, Todo.STEP),
-            state=state._replace(stiffness=potential.stiffness, stale=jnp.zeros_like(state.stale)),
-            potential=potential,
-            strength=strength,
-            record=jnp.where(renewed, strength, search.record),
-            budget=jnp.where(renewed, _MAX_STEPS, search.budget),
-            failures=jnp.where(failed, search.failures + 1, 0),
-            products=factor * search.products,
-            centered=jnp.zeros_like(search.centered),
-            refreshed=jnp.ones_like(search.refreshed),
-        )
+    return search._replace(
+        todo=jnp.where(failed, search.todo, Todo.STEP),
+        state=state._replace(stiffness=potential.stiffness),
+        potential=potential,
+        strength=strength,
+        record=jnp.where(renewed, strength, search.record),
+        budget=jnp.where(renewed, _MAX_STEPS, search.budget),
+        failures=jnp.where(failed, search.failures + 1, 0),
+        products=factor * search.products,
+        centered=jnp.zeros_like(search.centered),
+        refreshed=jnp.ones_like(search.refreshed),
     )
 
 
@@ -247,7 +238,7 @@ def restart(search: Search, task: Task) -> Search:
     """Sets the terms' variables anew, at the last safe point or else at the set's centre.
 
     The centre of a set that has moved may be outside too. If the path from there has also failed,
-    the set counts as empty, and the point and the state stay as they were.
+    the set counts as empty, and the point stays where it was. The next round then starts afresh.
     """
     barrier, central, first = task.barrier, search.todo == Todo.RECENTER, search.steps == 0
     x = jnp.where(central, barrier.center, barrier.settle(search.safe))
@@ -268,7 +259,7 @@ def restart(search: Search, task: Task) -> Search:
 
     state = start(barrier, x, ())
     state = state._replace(inner=jnp.where(search.cold, search.state.inner, state.inner))
-    state = select(empty, task.before._replace(stale=state.stale), state)
+    state = state._replace(todo=jnp.where(empty, Todo.RESTART, state.todo))
     still = largest(jnp.abs(task.potential.origin - task.params))
     return search._replace(
         todo=todo.astype(jnp.int32),

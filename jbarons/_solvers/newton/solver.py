@@ -24,6 +24,7 @@ _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
 # makes refreshes up to four times rarer, for up to half as much regret again. A large set's is at
 # least the last.
 _CHEAP_REFRESH, _MOST_CAUTION, _LARGE_CAUTION = 4.0, 7.0, 3.1
+_SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
 _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
 
 
@@ -147,7 +148,7 @@ class Newton(Solver):
             potential=potential,
             moving=moving,
             params=jax.lax.stop_gradient(params),
-            before=state._replace(landmark=()),
+            lost=~(jnp.abs(barrier.signature - state.signature) <= _SAME_SET),
             tolerance=None if tolerance is None else jnp.asarray(tolerance, x.dtype),
             segments=segments,
             fresh=self.method.fresh or barrier.refresh_cost <= 1,
@@ -160,7 +161,8 @@ class Newton(Solver):
             status_if(search.patient & ~centered, Status.NOT_CENTERED),
             status_if(~search.landed.inside, Status.UNRESOLVED),
         )
-        return search.state, Outcome(
+        signature = jnp.where(empty, state.signature, search.state.signature)
+        return search.state._replace(signature=signature), Outcome(
             x=search.x,
             move=jnp.where(entered | empty, 0, search.x - search.potential.origin),
             update=search.landed.update,

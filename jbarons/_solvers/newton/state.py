@@ -13,8 +13,6 @@ from jbarons._numerics.arrays import Data, epsilon, pytree, static
 from jbarons._solvers.landing import Landing, Segments
 from jbarons._solvers.potential import Potential
 
-_SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
-
 
 class NewtonState(NamedTuple):
     """What is kept from round to round, apart from the point.
@@ -26,7 +24,7 @@ class NewtonState(NamedTuple):
         inner: The centre, or once the set has left that behind, another point well inside.
         side: The right-hand side of the equalities that the point meets.
         misses: By how little it misses them, if the form is inexact.
-        stale: Whether a refresh is due.
+        todo: What the next round begins with.
         signature: The set's, or 0 before the first round.
     """
 
@@ -37,7 +35,7 @@ class NewtonState(NamedTuple):
     inner: jax.Array
     side: jax.Array
     misses: Misses | None
-    stale: jax.Array
+    todo: jax.Array
     signature: jax.Array
 
 
@@ -48,7 +46,7 @@ class Task:
     Attributes:
         moving: Whether to minimise the potential, or only to make sure that the point is inside.
         params: The parameters to find an update for, whose dtypes `segments` gives.
-        before: The state with which the round began.
+        lost: Whether the state knows nothing of this set, being new or made for another.
         tolerance: A Newton decrement to reach, if one step is not enough.
         fresh: Whether every step has a new landmark.
     """
@@ -57,15 +55,10 @@ class Task:
     potential: Potential
     moving: Data
     params: Data
-    before: NewtonState
+    lost: Data
     tolerance: Data
     segments: Segments = static()
     fresh: bool = static()
-
-    @property
-    def lost(self) -> jax.Array:
-        """Whether the state knows nothing of this set, being new or made for another."""
-        return ~(jnp.abs(self.barrier.signature - self.before.signature) <= _SAME_SET)
 
 
 class Todo(enum.IntEnum):
@@ -132,7 +125,7 @@ def start(barrier: Barrier, x: jax.Array, landmark: Factor) -> NewtonState:
         inner=jnp.asarray(barrier.center),
         side=jnp.asarray(barrier.form.side),
         misses=barrier.misses(x) if barrier.form.inexact else None,
-        stale=zero == 0,
+        todo=jnp.full_like(zero, Todo.REFRESH, jnp.int32),
         signature=zero + barrier.signature,
     )
 
