@@ -273,9 +273,13 @@ def image_error(matrix: Data, offset: Data, error: jax.Array, run: float = jnp.i
     return sum_error(jnp.minimum(terms, run)) * spread + own
 
 
-def mismatch(a: jax.Array, b: jax.Array) -> jax.Array:
-    """The factor by which two numbers of at least 0 differ."""
-    return jnp.where(a == b, 1, jnp.maximum(a, b) / jnp.minimum(a, b))
+def mismatch(now: jax.Array, then: jax.Array) -> jax.Array:
+    """The factor by which the root of a curvature has changed since the landmark.
+
+    A rise makes steps overshoot, which magnifies rounding errors from round to round. A fall only
+    makes them short, so it counts a quarter.
+    """
+    return jnp.where(now == then, 1, jnp.maximum(now / then, then / (4 * now)))
 
 
 def first_crossing(rates: jax.Array) -> jax.Array:

@@ -93,11 +93,10 @@ def _loop(rare: Change, usual: Change, axes: Axes) -> Callable:
     @custom_vmap
     def loop(values: list, contexts: list) -> list:
         def body(values: list) -> list:
-            ways = {"cpu": _one_by_one, "default": _in_chunks}
-            ways = {name: functools.partial(way, rare, usual, axes) for name, way in ways.items()}
-            if values[0].ndim == 1:
-                return ways["cpu"](values, contexts)
-            return jax.lax.platform_dependent(values, contexts, **ways)
+            cpu, other = (functools.partial(way, rare, usual, axes) for way in (_singly, _in_chunks))
+            if not _todo(values).ndim:
+                return cpu(values, contexts)
+            return jax.lax.platform_dependent(values, contexts, cpu=cpu, default=other)
 
         return while_loop(lambda values: _todo(values).max() > DONE, body, values)
 
@@ -113,7 +112,7 @@ def _loop(rare: Change, usual: Change, axes: Axes) -> Callable:
     return loop
 
 
-def _one_by_one(rare: Change, usual: Change, axes: Axes, values: list, contexts: list) -> list:
+def _singly(rare: Change, usual: Change, axes: Axes, values: list, contexts: list) -> list:
     """A CPU's pass: one lane takes the rare branch, and once none waits, all take the usual one.
 
     XLA updates the arrays in place only if the other side of each branch does nothing.

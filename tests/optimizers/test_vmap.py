@@ -73,7 +73,7 @@ def test_an_accelerators_chunks_give_a_cpus_results(monkeypatch):
     with enable_x64(True):
         gradients = jnp.stack([drifting(60, 20, seed) for seed in range(10)])
         expected, _ = jax.vmap(run)(gradients)
-        monkeypatch.setattr(lanes, "_one_by_one", lanes._in_chunks)
+        monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
         jax.clear_caches()
         points, state = jax.vmap(run)(gradients)
     jax.clear_caches()

@@ -29,7 +29,7 @@ from jbarons._solvers.landing import Landing
 from jbarons._solvers.newton.state import NewtonState, Search, Task, Todo, start
 from jbarons._solvers.potential import Potential
 
-_MAX_STALENESS = 10.0  # A landmark serves until some constraint's curvature is 100 times off.
+_MAX_STALENESS = 4.0  # A landmark serves until a curvature has grown by the square of this.
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
