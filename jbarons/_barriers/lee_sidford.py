@@ -94,8 +94,7 @@ class LeeSidford(Inequalities):
         return while_loop(unsettled, sweep, (weights, far, far, 0), like=(self, slack))[0]
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        triangle = self._whiten(self.slack(x), weights)[1]
-        return jnp.sum(jnp.log(jnp.abs(jnp.diag(triangle)))) - self.gamma * jnp.sum(weights) / 2
+        return _value(self, self.slack(x), weights)
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return dot(weights / self.slack(x), self.rows.matrix)
@@ -130,6 +129,18 @@ class LeeSidford(Inequalities):
         laplacian = identity - dot(q, q.T) ** 2
         bent = jnp.linalg.solve(identity - self.gamma * laplacian, dot(laplacian, columns))
         return columns + 2 * bent
+
+
+@jax.custom_jvp
+def _value(term: LeeSidford, slack: jax.Array, weights: jax.Array) -> jax.Array:
+    """ψ at these slacks' weights. Only its second derivative needs that of the weights."""
+    triangle = term._whiten(slack, weights)[1]
+    return jnp.sum(jnp.log(jnp.abs(jnp.diag(triangle)))) - term.gamma * jnp.sum(weights) / 2
+
+
+@_value.defjvp
+def _value_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
+    return _value(*primals), -dot(_lewis(_TOLERANCE, *primals) / primals[1], tangents[1])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -39,7 +39,8 @@ class LogDet(Term):
         return jax.vmap(lambda v: dot(dot(w.T, self.matrix(v)), w).ravel(), 1, 1)(columns)
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return -jnp.sum(jnp.log(self.slack(x)))
+        # Unlike eigenvalues, a Cholesky factor has derivatives where they repeat.
+        return -2 * jnp.sum(jnp.log(jnp.diag(jnp.linalg.cholesky(self.matrix(x)))))
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return -_inverse(self.matrix(x)).ravel()

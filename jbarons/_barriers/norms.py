@@ -55,6 +55,9 @@ class Ball(Inequalities):
     def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
         return {"ineqlin": -2 * multipliers * (1 - self._unit(x)[1]) / self.side}
 
+    def value(self, x: jax.Array, weights: Any) -> jax.Array:
+        return -jnp.log1p(-pairwise_sum(self._unit(x)[0] ** 2))
+
     def values(self, x: jax.Array, near: Data = None) -> jax.Array:
         return self._unit(x)[1]
 
@@ -134,7 +137,7 @@ class Lorentz(Term):
         return self.slack(x) * (x[0] + _length(x[1:]))
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return -jnp.log(self._room(x))
+        return -2 * jnp.log(x[0]) - jnp.log1p(-pairwise_sum((x[1:] / x[0]) ** 2))
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return 2 * x.at[0].multiply(-1) / self._room(x)

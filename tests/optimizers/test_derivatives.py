@@ -1,4 +1,4 @@
-"""Derivatives of whole runs of Newton's method, against central differences in float64."""
+"""Derivatives of whole runs of Newton's method: those of each round's minimiser."""
 
 import dataclasses
 
@@ -7,12 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.linalg import null_space
+from scipy.optimize import nnls
 
 import jbarons
 from benchmarks.sparse_sets import plan
 from jbarons._compat import enable_x64
-from jbarons._solvers.newton.solver import Newton
-from tests.support import unit_rows
+from jbarons._solvers.newton.solver import Method, Newton
+from tests.support import play, unit_rows
 
 SIZE = 6
 A, ONES = unit_rows(24, SIZE), np.ones(SIZE)
@@ -31,13 +33,14 @@ MAKERS = {
 
 
 def final(make, domain, theta):
-    """A run's end, by its target, rate, start, sides, their swing, and its equalities."""
+    """The end of a run of exact rounds, by its target, rate, start, sides, swing and equalities."""
     barrier, index = domain._barrier, jnp.arange(domain.center.size)
 
     def opt(t):
         sides = barrier.sides * (theta[3] + theta[4] * jnp.sin(t / 3))
         moved = barrier.moved(sides, barrier.form.side * theta[5], None, None)
-        return make(dataclasses.replace(domain, _solver=Newton(moved)), theta[1])
+        exact = Newton(moved, Method(fresh=True, tolerance=1e-6))
+        return make(dataclasses.replace(domain, _solver=exact), theta[1])
 
     def step(carry, t):
         x, state = carry
@@ -60,7 +63,7 @@ def final(make, domain, theta):
         ("sparse", "barons", jax.jacfwd),
     ],
 )
-def test_they_match_central_differences(name, maker, mode):
+def test_with_exact_rounds_they_match_central_differences(name, maker, mode):
     with enable_x64(True):
         domain = SETS[name]()
         value = jax.jit(lambda theta: final(MAKERS[maker], domain, theta))
@@ -68,9 +71,24 @@ def test_they_match_central_differences(name, maker, mode):
         points = jnp.array([[0.8, 1.1, 0.02, 1.05, 0.05, 1.1], [0.5, 0.9, 2.0, 1.0, 0.0, 1.0]])
         derivative = jax.jit(mode(value))
         for theta in points:
-            # A long difference may span a jump of the step length, and a short one shows rounding.
+            # A long difference may span a kink of the rule, and a short one shows rounding.
             found, errors = derivative(theta), []
-            for h in 1e-6, 1e-8, 1e-10:
+            for h in 1e-4, 1e-6, 1e-8:
                 slopes = np.array([value(theta + e) - value(theta - e) for e in h * jnp.eye(6)])
                 errors.append(np.linalg.norm(2 * h * found - slopes) / np.linalg.norm(slopes))
             assert min(errors) < 1e-3
+
+
+@pytest.mark.parametrize("maker", ["constrain", pytest.param("barons", marks=pytest.mark.slow)])
+def test_a_run_towards_a_target_has_the_slope_of_its_projection(maker):
+    domain = jbarons.polytope(A, np.full(24, 0.4))
+    opt = jbarons.barons(domain) if maker == "barons" else jbarons.constrain(optax.sgd(0.5), domain)
+    rounds = 300 if maker == "barons" else 30
+    slope = jax.jit(jax.jacfwd(lambda y: play(opt, domain.center, lambda x, _: x - y, rounds)[0][-1]))
+    for target in 1.5 * unit_rows(3, SIZE, 5):
+        # The projection's multipliers, by Lawson and Hanson's least-distance programming.
+        multipliers = nnls(np.vstack([A.T, A @ target - 0.4]), np.eye(SIZE + 1)[-1])[0]
+        free = null_space(A[multipliers > 0])
+        error = np.linalg.norm(slope(jnp.asarray(target)) - free @ free.T, 2)
+        print(error)
+        assert error < 0.2

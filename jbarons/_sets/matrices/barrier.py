@@ -82,8 +82,7 @@ class Eigenvalues(Term):
         return self.sign * (x - self.level * jnp.eye(self.n, dtype=x.dtype).ravel())
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        factor = jnp.linalg.cholesky(LogDet(self.n).matrix(self._image(x)))
-        return -2 * jnp.sum(jnp.log(jnp.diag(factor)))
+        return LogDet(self.n).value(self._image(x), weights)
 
     def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
         return self.sign * LogDet(self.n).gradient(self._image(x), weights)
