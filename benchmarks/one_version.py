@@ -36,8 +36,9 @@ def timed(fn: Callable, *args: Any) -> Timer:
 
 
 def polytope(given: Any) -> dict[str, Timer]:
-    """`barons` in float64, with its total linear loss."""
-    jax.config.update("jax_enable_x64", True)
+    """`barons` in the gradients' dtype, with the seeds' mean of its total linear loss."""
+    streams = given["gradients"]
+    jax.config.update("jax_enable_x64", streams.dtype == np.float64)
 
     def rows(name: str) -> tuple[Any, Any]:
         side, index = given[f"b_{name}"], tuple(given[f"index_{name}"])
@@ -54,7 +55,9 @@ def polytope(given: Any) -> dict[str, Timer]:
         return jax.lax.scan(step, (domain.center, opt.init(domain.center)), gradients)[1].sum()
 
     domain = jbarons.polytope(*rows("ub"), *rows("eq"), given["bounds"])
-    return {"barons": timed(run, domain, given["gradients"])}
+    if len(streams) == 1:
+        return {"barons": timed(run, domain, streams[0])}
+    return {"barons": timed(lambda *a: jax.vmap(run, (None, 0))(*a).mean(), domain, streams)}
 
 
 def box(given: Any) -> dict[str, Timer]:

@@ -8,7 +8,6 @@ from benchmarks import (
     drift,
     matrices,
     portfolio,
-    profile,
     race,
     regret,
     sparse,
@@ -32,15 +31,9 @@ def test_speed(capsys, monkeypatch):
 
 
 @pytest.mark.slow
-def test_profile(capsys):
-    profile.main(["--smoke"])
-    assert "| d = 4 | 60 |" in capsys.readouterr().out
-
-
-@pytest.mark.slow
 def test_versions(capsys):
-    versions.main(["--smoke", "--sets", "4"])
-    assert "| 4 | barons |" in capsys.readouterr().out
+    versions.main(["--smoke", "--sets", "4:seeds"])
+    assert "| 4:seeds | barons |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.optimize import linprog
 
 import jbarons
 from benchmarks.sparse_sets import plan
 from jbarons import Status
 from jbarons._solvers.newton.solver import Newton
-from tests.support import slow_except, unit_rows, wide
+from tests.support import follow, repeat, slow_except, status, unit_rows, wide
 
 ROUNDS, SIZE = 600, 12
 A = np.random.default_rng(0).uniform(0.1, 1, (5, SIZE))
@@ -202,3 +203,17 @@ def test_narrow_parameters_land_inside_a_set_that_has_left_its_centre():
     points, statuses, _ = run("rows", factors, 0.1, "bfloat16")
     assert not statuses.any() and np.all(wide(points) @ A.T < factors[:, None])
     assert judge("rows", factors[-1], points[-1]) < 0.05
+
+
+@pytest.mark.parametrize("factor", [1e-5, 1e-6])
+def test_sides_that_shrink_by_orders_of_magnitude_cost_no_accuracy(factor):
+    rng = np.random.default_rng(0)
+    rows, cost = rng.uniform(size=(10, 20)), -rng.uniform(size=20)
+    domain = jbarons.polytope(rows, np.ones(10), bounds=(0, None))
+    small = domain.replace(b_ub=np.full(10, factor))
+    least = factor * linprog(cost, rows, np.ones(10)).fun
+    for start in small.center, domain.center:
+        points, state = follow(small, start, repeat(cost, 1000))
+        print(wide(points[-1]) @ cost / least - 1)
+        assert small.contains(points).all() and status(state) == Status.OK
+        assert wide(points[-1]) @ cost == pytest.approx(least, rel=2e-5)
