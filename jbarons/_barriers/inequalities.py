@@ -107,19 +107,20 @@ class Inequalities(Term):
         near = jnp.abs(less(values, planned)) <= planned / 2
         slack = jnp.where(near, values, planned)
         # These multipliers balance the Newton system exactly, however stale the landmark is. So
-        # if they are positive, their products with the slacks add up to a duality gap.
+        # the products of the positive ones with the slacks add up to a duality gap.
         dual = self.multipliers(own, change)
         product = jnp.where(on, dual * slack, 0)
         share = jnp.where(on, product / aim, 1)
         kept = jnp.maximum(dual, _LEAST * jnp.minimum(own.dual, aim / slack))
         new = own._replace(slack=slack, excess=less(values, slack), dual=kept)
         return new, Reading(
-            gap=jnp.where(product >= 0, product, jnp.inf),
+            gap=jnp.maximum(product, 0),
             products=jnp.maximum(product, 0),
             deviation=jnp.maximum((1 - share) / (1 - _LEAST), (share - 1) / (_MOST - 1)),
             lag=jnp.where(on, -dual * own.slack / (_MAX_LAG * aim), 0),
             rounding=jnp.where(near & (slack > 0), own.margin / slack, jnp.inf),
             staleness=mismatch(steepness(new), own.mark[0]),
+            residue=self.combine(step.end, jnp.minimum(dual, 0)),
         )
 
 

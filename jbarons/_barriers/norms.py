@@ -106,6 +106,7 @@ class Ball(Inequalities):
         deviation = jnp.maximum(reading.deviation, extra - step.noise)
         return new, reading._replace(
             gap=new.dual * new.slack + extra,
+            residue=0.0,
             deviation=deviation,
             lag=deviation,
             staleness=reading.staleness * jnp.sqrt(1 + dot(turn, turn) / (2 * new.slack)),

@@ -77,6 +77,7 @@ class Reading(NamedTuple):
         rounding: The share of the slack variable that rounding could be, or inf while the slack
             variable differs from what it stands for.
         staleness: The factor by which its local norm may differ from the landmark's.
+        residue: The part of its force that `gap` leaves out.
     """
 
     gap: Data
@@ -85,6 +86,7 @@ class Reading(NamedTuple):
     lag: Data
     rounding: Data
     staleness: Data
+    residue: Data = 0.0
 
 
 class Term:

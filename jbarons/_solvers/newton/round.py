@@ -33,7 +33,9 @@ _MAX_STALENESS = 4.0  # A landmark serves until a curvature has grown by the squ
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
-_STALE_STEPS = 2  # A round that needs more steps than these refreshes before each further one.
+# A step that ends far from the minimiser is followed by one more. Only a round that must come
+# inside or reach a tolerance goes on after that, and it refreshes before each further step.
+USUAL_STEPS = 2
 _PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
 # A point counts as centred if the squared decrement that its step left undone is this share of ν.
 _LEFT_UNDONE = 0.15
@@ -61,6 +63,8 @@ def play(state: NewtonState, task: Task) -> Search:
     # A side that turns infinite, or finite again, leaves no finite shift.
     anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
     todo = jnp.where(anew, Todo.RESTART, todo).astype(jnp.int32)
+    # Without multipliers, a step follows no more than a small change of the potential.
+    brief = task.tolerance is None and barrier.primal_dual
     zero, none, no = jnp.zeros_like(shift), jnp.zeros_like(todo), jnp.zeros_like(inside)
     first = Search(
         todo=todo,
@@ -69,7 +73,7 @@ def play(state: NewtonState, task: Task) -> Search:
         potential=task.potential,
         strength=zero + 1,
         record=zero + 1,
-        budget=none + _MAX_STEPS,
+        budget=none + jnp.where(inside & brief, USUAL_STEPS, _MAX_STEPS),
         steps=none,
         failures=none,
         safe=x,
@@ -80,8 +84,6 @@ def play(state: NewtonState, task: Task) -> Search:
         rounding=zero,
         inside=inside,
         centered=no,
-        # Without multipliers, one step follows no more than a small change of the potential.
-        patient=~inside | (task.tolerance is not None or not barrier.primal_dual),
         cold=no,
         seeking=no,
         entered=no,
@@ -123,12 +125,13 @@ def step(search: Search, task: Task) -> Search:
     # The multipliers balance the landmark's quadratic term. The diameter bounds what that leaves.
     residue = potential.stiffness * (potential.stiffness * (end - x))
     residue -= state.stiffness * (state.stiffness * direction)
+    residue -= sum(each.residue)
     residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
     slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
     ridge = mismatch(potential.stiffness + slight, state.stiffness + slight)
     gap, products, growth, rounding, staleness, deviation, lag = _totals(
         [[*each.gap, residue], each.products],
-        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, ridge], *each[2:4]],
+        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, ridge], each.deviation, each.lag],
     )
     misses = state.misses and barrier.misses(end)
     rounding *= jnp.maximum(growth, 1)
@@ -142,10 +145,10 @@ def step(search: Search, task: Task) -> Search:
     else:
         near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)
     onward = (search.strength < 1) & (rounding < _max_rounding(search))
-    again = ~inside | onward | (search.patient & ~near)
+    again = ~inside | onward | ~near
     budget, steps = search.budget - 1, search.steps + 1
     stale = outgrown | (staleness > _MAX_STALENESS)
-    due = stale | (steps >= _STALE_STEPS) | onward
+    due = stale | (steps >= USUAL_STEPS) | onward
 
     landed = landing.land(barrier, task.params, end, state.size, task.segments)
     todo = jnp.select(
@@ -277,7 +280,6 @@ def restart(search: Search, task: Task) -> Search:
         rounding=rounding,
         inside=inside,
         centered=jnp.zeros_like(inside),
-        patient=jnp.ones_like(inside),
         cold=search.cold | central,
         seeking=central,
         entered=entered,
