@@ -35,7 +35,7 @@ _FAR = 0.5  # A side that moves by this share of its slack takes more than one s
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
 # A step that ends far from the minimiser is followed by one more. Only a round that must come
 # inside or reach a tolerance goes on after that, and it refreshes before each further step.
-USUAL_STEPS = 2
+_USUAL_STEPS = 2
 _PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
 # A point counts as centred if the squared decrement that its step left undone is this share of ν.
 _LEFT_UNDONE = 0.15
@@ -63,8 +63,6 @@ def play(state: NewtonState, task: Task) -> Search:
     # A side that turns infinite, or finite again, leaves no finite shift.
     anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
     todo = jnp.where(anew, Todo.RESTART, todo).astype(jnp.int32)
-    # Without multipliers, a step follows no more than a small change of the potential.
-    brief = task.tolerance is None and barrier.primal_dual
     zero, none, no = jnp.zeros_like(shift), jnp.zeros_like(todo), jnp.zeros_like(inside)
     first = Search(
         todo=todo,
@@ -73,7 +71,7 @@ def play(state: NewtonState, task: Task) -> Search:
         potential=task.potential,
         strength=zero + 1,
         record=zero + 1,
-        budget=none + jnp.where(inside & brief, USUAL_STEPS, _MAX_STEPS),
+        budget=none + _MAX_STEPS,
         steps=none,
         failures=none,
         safe=x,
@@ -84,6 +82,8 @@ def play(state: NewtonState, task: Task) -> Search:
         rounding=zero,
         inside=inside,
         centered=no,
+        # Without multipliers, a step follows no more than a small change of the potential.
+        patient=~inside | (task.tolerance is not None or not barrier.primal_dual),
         cold=no,
         seeking=no,
         entered=no,
@@ -140,15 +140,15 @@ def step(search: Search, task: Task) -> Search:
     inside = rounding < 1
 
     if task.tolerance is None:
-        near = (lag <= 1) & ((1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu)
+        near = ((lag <= 1) | ~search.patient) & ((1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu)
         near |= deviation <= 1
     else:
         near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)
     onward = (search.strength < 1) & (rounding < _max_rounding(search))
-    again = ~inside | onward | ~near
     budget, steps = search.budget - 1, search.steps + 1
+    again = ~inside | onward | (~near & (search.patient | (steps < _USUAL_STEPS)))
     stale = outgrown | (staleness > _MAX_STALENESS)
-    due = stale | (steps >= USUAL_STEPS) | onward
+    due = stale | (steps >= _USUAL_STEPS) | onward
 
     landed = landing.land(barrier, task.params, end, state.size, task.segments)
     todo = jnp.select(
@@ -280,6 +280,7 @@ def restart(search: Search, task: Task) -> Search:
         rounding=rounding,
         inside=inside,
         centered=jnp.zeros_like(inside),
+        patient=jnp.ones_like(inside),
         cold=search.cold | central,
         seeking=central,
         entered=entered,

@@ -12,7 +12,6 @@ from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, 
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton import derivative
-from jbarons._solvers.newton.round import USUAL_STEPS
 from jbarons._solvers.newton.state import NewtonState, Task, blank, start
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Prices, Solver
@@ -159,7 +158,7 @@ class Newton(Solver):
         empty, entered = ~search.inside, search.entered
         centered = (search.centered & (search.strength == 1)) | entered | ~moving
         status = jnp.maximum(
-            status_if(~centered & (search.steps > USUAL_STEPS), Status.NOT_CENTERED),
+            status_if(search.patient & ~centered, Status.NOT_CENTERED),
             status_if(~search.landed.inside, Status.UNRESOLVED),
         )
         signature = jnp.where(empty, state.signature, search.state.signature)

@@ -83,6 +83,7 @@ class Search(NamedTuple):
         rounding: The largest share of a slack that rounding error could be.
         inside: Whether x is surely inside. If the round ends outside, the set has no interior.
         centered: Whether x is also near the minimiser.
+        patient: Whether the round goes on until it is.
         cold: Whether the round has started afresh at the set's centre.
         seeking: Whether it has yet to find a point inside from there.
         entered: Whether the point was outside, and the round only brings it in.
@@ -105,6 +106,7 @@ class Search(NamedTuple):
     rounding: jax.Array
     inside: jax.Array
     centered: jax.Array
+    patient: jax.Array
     cold: jax.Array
     seeking: jax.Array
     entered: jax.Array
