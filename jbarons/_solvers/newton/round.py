@@ -36,6 +36,7 @@ _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits 
 # A step that ends far from the minimiser is followed by one more. Only a round that must come
 # inside or reach a tolerance goes on after that, and it refreshes before each further step.
 _USUAL_STEPS = 2
+_RECOVERY_STEPS = 8  # If rounding has taken a step outside for so long, the point stays put.
 _PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
 # A point counts as centred if the squared decrement that its step left undone is this share of ν.
 _LEFT_UNDONE = 0.15
@@ -63,6 +64,8 @@ def play(state: NewtonState, task: Task) -> Search:
     # A side that turns infinite, or finite again, leaves no finite shift.
     anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
     todo = jnp.where(anew, Todo.RESTART, todo).astype(jnp.int32)
+    # Without multipliers, a step follows no more than a small change of the potential.
+    patient = ~inside | (task.tolerance is not None or not barrier.primal_dual)
     zero, none, no = jnp.zeros_like(shift), jnp.zeros_like(todo), jnp.zeros_like(inside)
     first = Search(
         todo=todo,
@@ -71,7 +74,7 @@ def play(state: NewtonState, task: Task) -> Search:
         potential=task.potential,
         strength=zero + 1,
         record=zero + 1,
-        budget=none + _MAX_STEPS,
+        budget=none + jnp.where(patient, _MAX_STEPS, _RECOVERY_STEPS),
         steps=none,
         failures=none,
         safe=x,
@@ -82,8 +85,7 @@ def play(state: NewtonState, task: Task) -> Search:
         rounding=zero,
         inside=inside,
         centered=no,
-        # Without multipliers, a step follows no more than a small change of the potential.
-        patient=~inside | (task.tolerance is not None or not barrier.primal_dual),
+        patient=patient,
         cold=no,
         seeking=no,
         entered=no,
