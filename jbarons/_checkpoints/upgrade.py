@@ -25,6 +25,7 @@ from jbarons._optimizers.transformation import Optimizer
 from jbarons._paper.algorithm1 import Algorithm1State, Landing
 from jbarons._rules.follower import Forces
 from jbarons._solvers.newton.solver import Newton
+from jbarons._solvers.newton.state import NewtonState
 from jbarons._solvers.solver import Solver
 
 # A stored state's arrays, by their paths.

@@ -50,7 +50,8 @@ def run(usual: Callable[[T, Any], T], rare: dict[int, Callable], value: T, conte
 
     def choose(values: list, contexts: list) -> dict[int, jax.Array]:
         changed = set().union(*(jax.eval_shape(fn, values, contexts) for fn in branches))
-        kept, index = {i: values[i] for i in changed}, sum(_todo(values) >= key for key in keys[1:])
+        kept = {i: values[i] for i in changed}
+        index = sum(jnp.int32(_todo(values) >= key) for key in keys[1:])
         return jax.lax.switch(index, [lambda fn=fn: kept | fn(values, contexts) for fn in branches])
 
     return unpack(_loop(choose, flat(usual), ((),) * len(contexts))(values, contexts))

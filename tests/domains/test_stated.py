@@ -243,6 +243,7 @@ def test_jitter_costs_few_refreshes_and_wild_sides_little_value():
     assert Judge(wild).share(plans) > 0.97 and violation(wild, plans).max() < 0
 
 
+@pytest.mark.filterwarnings("ignore:For two variables")
 def test_bounds_come_as_two_sides_or_as_pairs():
     domain = jbarons.polytope([[1, 1]], [9], bounds=(0, 1))
     low, high = np.array([-1.0, -2]), np.array([3, INF])

@@ -208,7 +208,7 @@ def test_a_tree_of_domains_covers_leaves_subtrees_and_rows():
 @pytest.mark.parametrize(
     ("domain", "params", "message"),
     [
-        (BOX, jnp.zeros(2, jnp.complex64), "complex64.*real and imaginary"),
+        (BOX, jnp.zeros(2, jnp.complex64), "complex64.*not offered"),
         (BOX, jnp.zeros(2, jnp.int32), "int32"),
         (jbarons.simplex(3), jnp.zeros((2, 3)), "per_row"),
         (jbarons.ball((2, 3)), jnp.zeros((3, 2)), "does not fit"),
