@@ -30,6 +30,8 @@ from jbarons._solvers.newton.state import NewtonState, Search, Task, Todo, start
 from jbarons._solvers.potential import Potential
 
 _MAX_STALENESS = 4.0  # A landmark serves until a curvature has grown by the square of this.
+# The quadratic term is the rule's step size, so its curvature may only double or halve.
+_RIDGE_POWER = 4
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
@@ -130,7 +132,8 @@ def step(search: Search, task: Task) -> Search:
     residue -= sum(each.residue)
     residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
     slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
-    ridge = mismatch(potential.stiffness + slight, state.stiffness + slight)
+    now, then = potential.stiffness + slight, state.stiffness + slight
+    ridge = mismatch(jnp.maximum(now, then), jnp.minimum(now, then)) ** _RIDGE_POWER
     gap, products, growth, rounding, staleness, deviation, lag = _totals(
         [[*each.gap, residue], each.products],
         [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, ridge], each.deviation, each.lag],
