@@ -1,6 +1,7 @@
 """The public names of `jbarons`."""
 
 from jbarons._checkpoints.migrate import migrate
+from jbarons._limits.subject_to import limits, subject_to
 from jbarons._optimizers.barons import barons
 from jbarons._optimizers.constrain import constrain
 from jbarons._optimizers.diagnostics import Diagnostics, diagnostics
@@ -43,6 +44,7 @@ __all__ = [
     "from_barrier",
     "intersect",
     "l1_ball",
+    "limits",
     "linear_matrix_inequality",
     "migrate",
     "monotone",
@@ -54,6 +56,7 @@ __all__ = [
     "simplex",
     "spectral_ball",
     "spectraplex",
+    "subject_to",
     "theorem2",
     "theorem3",
 ]

@@ -17,6 +17,7 @@ LAYERS = [
     "_sets",
     "_rules",
     "_optimizers",
+    "_limits",
     "_paper",
     "_checkpoints",
     "_programs",

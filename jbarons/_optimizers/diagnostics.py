@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jbarons._solvers.status import Status
+
 
 class Diagnostics(NamedTuple):
     """Counts since `init`, as arrays. Under `vmap` each has the batch's shape.
@@ -61,6 +63,10 @@ def diagnostics(state: Any) -> Diagnostics:
 
     def merge(a: Diagnostics, b: Diagnostics) -> Diagnostics:
         largest = jax.tree.map(jnp.maximum, a, b)
-        return largest._replace(regret_bound=a.regret_bound + b.regret_bound)
+        # Unmet limits last for many rounds, and must not hide a fault in this one.
+        other = jnp.minimum(a.status, b.status)
+        hides = (largest.status == int(Status.LIMITS_UNMET)) & (other > int(Status.NOT_CENTERED))
+        status = jnp.where(hides, other, largest.status)
+        return largest._replace(regret_bound=a.regret_bound + b.regret_bound, status=status)
 
     return functools.reduce(merge, found)

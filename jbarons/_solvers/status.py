@@ -27,6 +27,7 @@ class Status(enum.IntEnum):
     UNKNOWN_FORMAT = 8
     EMPTY_SET = 9
     STALLED = 10
+    LIMITS_UNMET = 11
 
     @property
     def message(self) -> str:
@@ -57,7 +58,11 @@ _MESSAGES = {
     "state were kept as they were. The run goes on once the set is sound: loosen its limits. "
     "replace also counts as unsound if it gives room where the set was built with none.",
     Status.STALLED: "The wrapped optimizer's line search found no step, though the gradient is not "
-    "small. Check value_fn against the gradient, or use an optimizer with a learning rate.",
+    "small. Check value_fn against the gradient, or use an optimizer with a learning rate. "
+    "Under a strict subject_to, no step kept the limits: check that constraint_fn is smooth.",
+    Status.LIMITS_UNMET: "A limit of subject_to has been broken for 50 rounds or more. If its "
+    "value in jbarons.limits(state) still improves, go on or raise the learning rate. If not, the "
+    "limits cannot be met from here: loosen them, and check that constraint_fn has a gradient.",
 }
 
 

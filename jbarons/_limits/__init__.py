@@ -1,0 +1,1 @@
+"""Limits on functions of the parameters: `subject_to`."""
