@@ -11,6 +11,8 @@ from jbarons._compat import vary_like
 from jbarons._numerics.arrays import epsilon
 from jbarons._optimizers.placement import compiler_sharded
 
+_ROUNDINGS = 8  # Two compilations of a function differ by fewer epsilons of a value's terms.
+
 
 class Products(NamedTuple):
     """All that a round needs to know of J and of the other trees.
@@ -19,21 +21,24 @@ class Products(NamedTuple):
         gram: JJᵀ.
         moved: J times the parameters' change since the last round.
         stepped: J times the optimizer's step.
-        reach: For each row, the norm of its products with the parameters. Rounding the parameters
-            changes a value by about this times their epsilon.
-        rounding: That change.
-        size: The norm of the parameters. The rest are norms too.
+        margin: How much each value may depend on how the function is compiled.
+        rounding: How much rounding the parameters to their dtype may change each value.
+        slope: The norms of J's rows.
+        size: The norm of the parameters.
+        step: The norm of the optimizer's step u.
+        signal: The norm of g + Jᵀλ, which the optimizer is given.
+        loss: The norm of the gradient g.
     """
 
     gram: jax.Array
     moved: jax.Array
     stepped: jax.Array
-    reach: jax.Array
+    margin: jax.Array
     rounding: jax.Array
+    slope: jax.Array
     size: jax.Array
     step: jax.Array
     signal: jax.Array
-    given: jax.Array
     loss: jax.Array
 
 
@@ -55,28 +60,27 @@ def plus_rows(tree: Any, weights: jax.Array, jacobian: Any) -> Any:
     return jax.tree.map(one, tree, jacobian)
 
 
-def products(dtype: Any, jacobian: Any, params: Any, previous: Any, *vectors: Any) -> Products:
-    """`vectors` are the step and the three gradients, in the order of `Products`."""
+def products(values: jax.Array, jacobian: Any, params: Any, *vectors: Any) -> Products:
+    """`vectors` are the last round's parameters, the step, the signal and the gradient."""
 
-    def of_leaf(epsilon: float, rows: Any, x: Any, old: Any, *others: Any) -> tuple:
+    def of_leaf(eps: float, rows: Any, x: Any, old: Any, *others: Any) -> tuple:
         axes = tuple(range(1, rows.ndim))
-        reach = jnp.square(rows * x[None]).sum(axes)
-        return (
-            jnp.tensordot(rows, rows, (axes, axes), precision="highest"),
-            (rows * (x - old)[None]).sum(axes),
-            (rows * others[0][None]).sum(axes),
-            reach,
-            epsilon**2 * reach,
-            *(jnp.square(vector).sum() for vector in (x, *others)),
-        )
+        gram = jnp.tensordot(rows, rows, (axes, axes), precision="highest")
+        moved, stepped = ((rows * vector[None]).sum(axes) for vector in (x - old, others[0]))
+        terms = jnp.square(rows * x[None]).sum(axes)
+        norms = (jnp.square(vector).sum() for vector in (x, *others))
+        return gram, moved, stepped, terms, eps**2 * terms, *norms
 
-    def of_trees(*trees: Any) -> Products:
+    def of_trees(values: jax.Array, *trees: Any) -> Products:
         parts = [
-            of_leaf(epsilon(leaves[1]), *(leaf.astype(dtype) for leaf in leaves))
+            of_leaf(epsilon(leaves[1]), *(leaf.astype(values.dtype) for leaf in leaves))
             for leaves in zip(*map(jax.tree.leaves, trees), strict=True)
         ]
         totals: list = [sum(terms) for terms in zip(*parts, strict=True)]
-        return Products(*totals[:3], *map(jnp.sqrt, totals[3:]))
+        terms, rounding, *norms = map(jnp.sqrt, totals[3:])
+        margin = _ROUNDINGS * epsilon(values) * (jnp.abs(values) + terms)
+        slope = jnp.sqrt(jnp.diagonal(totals[0]))
+        return Products._make([*totals[:3], margin, rounding, slope, *norms])
 
     everywhere = Products._make([PartitionSpec()] * len(Products._fields))
-    return compiler_sharded(of_trees, everywhere, jacobian, params, previous, *vectors)
+    return compiler_sharded(of_trees, everywhere, values, jacobian, params, *vectors)

@@ -19,16 +19,15 @@ import jax.numpy as jnp
 from jbarons._compat import vary_like
 from jbarons._limits.jacobian import Products
 from jbarons._numerics.arrays import dot, epsilon, ratio
-from jbarons._limits.estimate import _E
 
-_GAIN = _E("GAIN", 0.1)  # The share of a blocked step's gradient that the force takes up in a round.
-_MEMORY = 0.9  # The running means': Adam's weight for its momentum, which the force must outlast.
-_GROWTH = 1.2  # The most by which a running mean grows in a round, so an outlier cannot move it.
+_GAIN = 0.1  # In a round, the force takes up this share of a blocked step's gradient.
+_MEMORY = 0.9  # The running means last as long as Adam's momentum, which the force must outlast.
+_GROWTH = 1.2  # A running mean grows by at most this in a round, so an outlier cannot move it.
 _ROUNDINGS = 4  # A step or a gradient under so many epsilons of its terms is rounding error.
-_RADIUS = _E("RAD", 2.0)  # In usual steps. A correction can undo a step, and gain as much again.
-_RESTART = _E("RS", 0.3)  # A run that has converged may still step as for this share of the loss's gradient.
-_HASTE = _E("HASTE", 3.0)  # A far limit's force stops at so many gradients. More would swell Adam's variance.
-_CEILING = 1e3  # In gradients. Forces that cancel still leave four of float32's digits.
+_RADIUS = 2.0  # A correction of so many usual steps can undo a step, and gain as much again.
+_RESTART = 0.3  # A run that has converged may still step as for this share of the gradient.
+_HASTE = 3.0  # A far limit's force stops at so many gradients. More would swell Adam's variance.
+_CEILING = 1e3  # Forces of so many gradients that cancel still leave four of float32's digits.
 _ITERATIONS = 64  # They resolve JJᵀ down to about 1/64² of its largest eigenvalue.
 
 
@@ -43,59 +42,63 @@ class Scales(NamedTuple):
     top_slope: jax.Array
 
 
-def rescale(old: Scales, found: Products) -> Scales:
-    """The scales after this round."""
+def rescale(old: Scales, found: Products, unmet: jax.Array) -> Scales:
+    """The scales after this round. `unmet` says that the limits have long been broken."""
 
     def usual(mean: jax.Array, new: jax.Array) -> jax.Array:
         blend = jnp.minimum(_MEMORY * mean + (1 - _MEMORY) * new, _GROWTH * mean)
         # A mean that is only rounding error beside the new size starts anew.
         return jnp.where(mean > _ROUNDINGS * epsilon(new) * new, blend, new)
 
-    step, signal, loss, slope = map(
-        usual, old[:4], (found.step, found.signal, found.loss, _slopes(found))
-    )
-    tops = jnp.maximum(old.top_loss, loss), jnp.maximum(old.top_slope, slope)
-    return Scales(step, signal, loss, slope, *tops)
+    news = found.step, found.signal, found.loss, found.slope
+    step, signal, loss, slope = map(usual, old[:4], news)
+    # `constrain` adds its force to g. Against a limit outside the set, each would raise the other.
+    top_loss = jnp.where(unmet, old.top_loss, jnp.maximum(old.top_loss, loss))
+    return Scales(step, signal, loss, slope, top_loss, jnp.maximum(old.top_slope, slope))
 
 
 def correct(
     multipliers: jax.Array, low: jax.Array, high: jax.Array, found: Products, scales: Scales
 ) -> tuple[jax.Array, jax.Array]:
     """λ', and the weights of J's rows in δ − u, for `low` ≤ Jδ ≤ `high`."""
-    eps = _ROUNDINGS * epsilon(multipliers)
+    eps, tiny = _ROUNDINGS * epsilon(low), jnp.finfo(low.dtype).tiny ** 0.5
     # A loss that has had no gradient has no scale, and any will do.
     pull = jnp.where(scales.top_loss > 0, scales.top_loss, 1)
     signal = jnp.maximum(scales.signal, eps * pull)
-    step = jnp.maximum(jnp.maximum(scales.step, found.step), eps * found.size)
-    step = jnp.maximum(step, jnp.finfo(step.dtype).tiny ** 0.5)
-    radius = _RADIUS * jnp.maximum(1, _RESTART * pull / signal)
-    slope = jnp.maximum(scales.slope, _slopes(found))
+    step = jnp.maximum(jnp.maximum(scales.step, found.step), eps * found.size + tiny)
+    slope = jnp.maximum(scales.slope, found.slope)
     gram, unit = normalised(found.gram, slope), ratio(_GAIN * signal, slope)
+    radius = _RADIUS * jnp.maximum(1, _RESTART * pull / signal)
 
     # Where a limit cannot be met, its row may vanish. Its excess then stands in for its slope.
     excess = jax.nn.relu(jnp.maximum(low, -high))
-    least = jnp.where(excess < scales.top_slope * found.size, ratio(excess, found.size), scales.top_slope)
+    least = jnp.minimum(excess / (found.size + tiny), scales.top_slope)
     ceiling = _CEILING * pull / (_GAIN * signal) * ratio(slope, jnp.maximum(slope, least))
-    low, high = (ratio(side - 0, slope) / step for side in (low, high))
+
+    low, high = ratio(low, slope) / step, ratio(high, slope) / step
     far = jnp.any((low > radius) | (high < -radius))
     low, high = jnp.minimum(low, radius), jnp.maximum(high, -radius)
     stepped, old = ratio(found.stepped, slope) / step, ratio(multipliers, unit)
     change = solve(gram, low - stepped, high - stepped, old, ceiling)
 
-    def length(weights: jax.Array) -> jax.Array:
-        return jnp.sqrt(jax.nn.relu(dot(weights, dot(gram, weights))))
+    def within(most: jax.Array, weights: jax.Array) -> jax.Array:
+        return most / jnp.maximum(most, length(gram, weights))
 
-    change *= radius / jnp.maximum(radius, length(change))
+    change *= within(radius, change)
     new = jnp.where((change == -old) & (slope > 0), 0, multipliers + unit * change)
-    most = jnp.maximum(_HASTE * jnp.maximum(pull, found.given) / (_GAIN * signal), length(old))
-    new *= jnp.where(far, most / jnp.maximum(most, length(old + change)), 1)
-    return new, -step * ratio(change, slope)
+    most = jnp.maximum(_HASTE * jnp.maximum(pull, found.loss) / (_GAIN * signal), length(gram, old))
+    return new * jnp.where(far, within(most, old + change), 1), -step * ratio(change, slope)
 
 
 def normalised(gram: jax.Array, slope: jax.Array) -> jax.Array:
     """JJᵀ for rows divided by `slope`. A row shorter than that is damped, by a diagonal of 1."""
     scaled = ratio(ratio(gram, slope[:, None]), slope[None])
     return jnp.where(jnp.eye(len(slope), dtype=bool), 1, scaled)
+
+
+def length(gram: jax.Array, weights: jax.Array) -> jax.Array:
+    """The norm of Jᵀ·weights."""
+    return jnp.sqrt(jax.nn.relu(dot(weights, dot(gram, weights))))
 
 
 def solve(
@@ -118,7 +121,3 @@ def solve(
 
     start = vary_like(jnp.zeros_like(old), (gram, low, high, old, ceiling))
     return jax.lax.fori_loop(0, _ITERATIONS if len(old) > 1 else 1, iterate, (start, start))[0]
-
-
-def _slopes(found: Products) -> jax.Array:
-    return jnp.sqrt(jnp.diagonal(found.gram))

@@ -9,10 +9,9 @@ import optax
 
 from jbarons._compat import while_loop
 from jbarons._limits.jacobian import Products, plus_rows
-from jbarons._limits.multipliers import normalised, solve
-from jbarons._numerics.arrays import epsilon, ratio, select, traced
+from jbarons._limits.multipliers import length, normalised, solve
+from jbarons._numerics.arrays import ratio, select, traced
 
-_ROUNDINGS = 8  # In epsilons of a value's terms. Two compilations of a function differ by fewer.
 _SHRINK = 0.25  # It cuts the error of the linear model 16 times.
 _TRIES = 24  # Every other one shrinks, so the last is at float32's epsilon of the first.
 
@@ -23,11 +22,6 @@ class Trial(NamedTuple):
     update: Any
     values: jax.Array
     count: jax.Array
-
-
-def margin(values: jax.Array, found: Products) -> jax.Array:
-    """How far inside its sides a value must be, to be inside however the function is compiled."""
-    return _ROUNDINGS * epsilon(values) * (jnp.abs(values) + found.reach)
 
 
 def mend(
@@ -46,8 +40,7 @@ def mend(
     undoes the limits' curvature. The next shrinks the update. From an infeasible point there is
     only one such try, and it is kept only if it is feasible.
     """
-    (lower, upper), room = sides, margin(values, found)
-    slope = jnp.sqrt(jnp.diagonal(found.gram))
+    (lower, upper), room, slope = sides, found.margin, found.slope
     gram = normalised(found.gram, slope)
     feasible = jnp.all((lower - room <= values) & (values <= upper + room))
 
@@ -69,11 +62,11 @@ def mend(
         depth = jax.nn.relu(jnp.maximum(low, -high)) + 2 * room + found.rounding
         depth = jnp.minimum(depth, (upper - lower) / 2)
         low, high = ratio(low + depth, slope), ratio(high - depth, slope)
-        weights = -ratio(solve(gram, low, high, jnp.zeros_like(low), jnp.inf), slope)
+        change = solve(gram, low, high, jnp.zeros_like(low), jnp.inf)
         # A move longer than the step is beyond the linear model, and NaN fails this test too.
-        near = jnp.linalg.norm(weights * slope) <= found.step + ratio(3 * room + found.rounding, slope).sum()
+        near = length(gram, change) <= found.step + ratio(3 * room + found.rounding, slope).sum()
         moves = (trial.count % 2 == 0) & near
-        moved = plus_rows(trial.update, weights, jacobian)
+        moved = plus_rows(trial.update, -ratio(change, slope), jacobian)
         shrunk = optax.tree.scale(_SHRINK, trial.update)
         return attempt(select(moves, moved, shrunk), trial.count + 1)
 

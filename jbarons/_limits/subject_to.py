@@ -11,14 +11,14 @@ import optax
 from jbarons._compat import vary_like
 from jbarons._limits import estimate, jacobian, multipliers
 from jbarons._limits.sides import Sides, parse
-from jbarons._limits.strict import margin, mend
+from jbarons._limits.strict import mend
 from jbarons._numerics.arrays import dot, select
 from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._solvers.status import Status, status_if
 
 FORMAT = 1
-_PATIENCE = 50  # Rounds. Noise alone does not keep an estimate beyond its error for so long.
-_ERRORS = 3  # An excess of so many usual errors is no chance.
+_PATIENCE = 50  # Noise alone does not keep an estimate beyond its error for so many rounds.
+_ERRORS = 2  # An exact function's curvature alone keeps it √2 of these errors outside.
 
 
 class Limits(NamedTuple):
@@ -102,8 +102,6 @@ def subject_to(
         if not jax.tree.leaves(params):  # As from a label of optax.partition that nothing has.
             return grads, state
         dtype = state.scales.step.dtype
-        # `constrain` adds its barrier's force to `grads`, and passes the loss's own beside them.
-        loss_grads = extra.pop("loss_grads", grads)
 
         def fn(point: Any) -> jax.Array:
             return sides.flat(constraint_fn(point), dtype)
@@ -116,7 +114,7 @@ def subject_to(
         steps, inner = base.update(signals, state.inner, params, **extra)
 
         bounds = jnp.asarray(sides.lower, dtype), jnp.asarray(sides.upper, dtype)
-        given = values, rows, params, (steps, signals, grads, loss_grads)
+        given = values, rows, params, (steps, signals, grads)
         updates, new, found = _round(strict, bounds, sides.sound(strict), old, inner, *given)
         if strict:
             active = new.diagnostics.skipped == old.diagnostics.skipped
@@ -174,24 +172,27 @@ def _round(
 ) -> tuple[Any, SubjectToState, jacobian.Products]:
     """The updates and the state, with its limits as vectors. `vectors` are as for `products`."""
     (lower, upper), counts = bounds, old.diagnostics
-    found = jacobian.products(values.dtype, rows, params, old.previous, *vectors)
-    scales = multipliers.rescale(old.scales, found)
+    seen = counts.rounds - counts.skipped
+    found = jacobian.products(values, rows, params, old.previous, *vectors)
+    scales = multipliers.rescale(old.scales, found, old.unmet == _PATIENCE)
     if strict:
-        level, filtered = values, old.filter
-        inset = jnp.minimum(2 * margin(values, found) + found.rounding, (upper - lower) / 2)
+        level, filtered, allowed = values, old.filter, jnp.zeros_like(values)
+        inset = jnp.minimum(2 * found.margin + found.rounding, (upper - lower) / 2)
     else:
-        history = old.limits.estimate, old.limits.value, values, found.moved
-        level, filtered = estimate.observe(old.filter, *history, counts.rounds - counts.skipped)
-        inset = jnp.zeros_like(values)
+        history = old.limits.estimate, old.limits.value, values, found.moved, seen
+        (level, filtered), inset = estimate.observe(old.filter, *history), jnp.zeros_like(values)
+        error = jnp.sqrt(filtered.gain) * filtered.noise
+        allowed = _ERRORS * error + found.margin + found.rounding
     low, high = lower - level, upper - level
     new, weights = multipliers.correct(-old.limits.price, low + inset, high - inset, found, scales)
     updates = jacobian.plus_rows(vectors[0], weights, rows)
-    filtered = filtered._replace(planned=found.stepped + dot(found.gram, weights))
 
-    error = jnp.minimum(filtered.error, filtered.noise) + filtered.gain * filtered.noise
-    allowed = 0 if strict else _ERRORS * error + margin(values, found) + found.rounding
     broken = jnp.any(jnp.maximum(low, -high) > allowed)
     unmet = jnp.where(broken, jnp.minimum(old.unmet + 1, _PATIENCE), 0)
+    # Limits that were never met are reported at once, and so are strict ones.
+    report = status_if(
+        unmet > (0 if strict else jnp.minimum(seen, _PATIENCE - 1)), Status.LIMITS_UNMET
+    )
     state = SubjectToState(
         old.format, counts, Limits(values, level, -new), filtered, scales, unmet, params, inner
     )
@@ -205,7 +206,7 @@ def _round(
     counts = counts._replace(
         rounds=optax.safe_increment(counts.rounds),
         skipped=jnp.where(skipped, optax.safe_increment(counts.skipped), counts.skipped),
-        status=jnp.where(skipped, fault, status_if(unmet == _PATIENCE, Status.LIMITS_UNMET)),
+        status=jnp.where(skipped, fault, report),
     )
     state = jax.tree.map(lambda a, b: jnp.where(skipped, a.astype(b.dtype), b), old, state)
     updates = jax.tree.map(lambda a, p: jnp.where(skipped, 0, a).astype(p.dtype), updates, params)
@@ -231,7 +232,7 @@ def _blank(sides: Sides, params: Any, inner: Any) -> SubjectToState:
             rounds, refreshes, steps, skipped, unbounded, status, forgetting, clipped
         ),
         limits=Limits(*map(sides.shaped, zeros(*[count] * 3))),
-        filter=estimate.Filter(jnp.ones(count, dtype), *zeros(*[count] * 5)),
+        filter=estimate.Filter(jnp.ones(count, dtype), *zeros(*[count] * 3)),
         scales=multipliers.Scales(*zeros((), (), (), count, (), count)),
         unmet=unmet,
         previous=jax.tree.map(jnp.zeros_like, params),

@@ -69,8 +69,6 @@ def constrain(
         value = extra.get("value") if line_search.searches(inner) else None
         if callable(extra.get("value_fn")):
             extra = extra | line_search.lagrangian(extra, force, params)
-        if "constraint_fn" in extra:  # `subject_to` bounds its prices by the loss's own gradient.
-            extra = extra | {"loss_grads": grads}
         steps, inner = base.update(signals, inner, params, **extra)
         updates, new = own.update(steps, state, params, signals, value=value)
         inner = line_search.remember(inner, force)

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._solvers.status import Status
-
 
 class Diagnostics(NamedTuple):
     """Counts since `init`, as arrays. Under `vmap` each has the batch's shape.
@@ -63,10 +61,6 @@ def diagnostics(state: Any) -> Diagnostics:
 
     def merge(a: Diagnostics, b: Diagnostics) -> Diagnostics:
         largest = jax.tree.map(jnp.maximum, a, b)
-        # Unmet limits last for many rounds, and must not hide a fault in this one.
-        other = jnp.minimum(a.status, b.status)
-        hides = (largest.status == int(Status.LIMITS_UNMET)) & (other > int(Status.NOT_CENTERED))
-        status = jnp.where(hides, other, largest.status)
-        return largest._replace(regret_bound=a.regret_bound + b.regret_bound, status=status)
+        return largest._replace(regret_bound=a.regret_bound + b.regret_bound)
 
     return functools.reduce(merge, found)

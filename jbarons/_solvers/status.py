@@ -60,9 +60,9 @@ _MESSAGES = {
     Status.STALLED: "The wrapped optimizer's line search found no step, though the gradient is not "
     "small. Check value_fn against the gradient, or use an optimizer with a learning rate. "
     "Under a strict subject_to, no step kept the limits: check that constraint_fn is smooth.",
-    Status.LIMITS_UNMET: "A limit of subject_to has been broken for 50 rounds or more. If its "
-    "value in jbarons.limits(state) still improves, go on or raise the learning rate. If not, the "
-    "limits cannot be met from here: loosen them, and check that constraint_fn has a gradient.",
+    Status.LIMITS_UNMET: "A limit of subject_to is broken. If its value in jbarons.limits(state) "
+    "still improves, go on or raise the learning rate. If not, the limits cannot be met from "
+    "here: loosen them, and check that constraint_fn has a gradient.",
 }
 
 
