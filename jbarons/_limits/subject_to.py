@@ -17,8 +17,7 @@ from jbarons._optimizers.diagnostics import Diagnostics
 from jbarons._solvers.status import Status, status_if
 
 FORMAT = 1
-_PATIENCE = 50  # Noise alone does not keep an estimate beyond its error for so many rounds.
-_ERRORS = 2  # An exact function's curvature alone keeps it √2 of these errors outside.
+_PATIENCE = 50  # Noise alone does not keep a value beyond its side for so many rounds in a row.
 
 
 class Limits(NamedTuple):
@@ -33,7 +32,7 @@ class SubjectToState(NamedTuple):
     """The state of `subject_to`. Its layout is a stored format: see docs/architecture.md.
 
     Attributes:
-        unmet: For how many rounds in a row some limit has been broken.
+        unmet: For how many rounds in a row each limit has been broken.
         previous: The parameters of the last round that was not skipped.
         inner: The wrapped optimizer's state.
     """
@@ -110,7 +109,7 @@ def subject_to(
         old = state._replace(limits=Limits(*(sides.flat(a, dtype) for a in state.limits)))
         signals = jacobian.plus_rows(grads, -old.limits.price, rows)
         if callable(extra.get("value_fn")):
-            extra |= _lagrangian(extra, fn, values, -old.limits.price, rows)
+            extra = extra | _lagrangian(extra, fn, values, -old.limits.price, rows)
         steps, inner = base.update(signals, state.inner, params, **extra)
 
         bounds = jnp.asarray(sides.lower, dtype), jnp.asarray(sides.upper, dtype)
@@ -174,25 +173,25 @@ def _round(
     (lower, upper), counts = bounds, old.diagnostics
     seen = counts.rounds - counts.skipped
     found = jacobian.products(values, rows, params, old.previous, *vectors)
-    scales = multipliers.rescale(old.scales, found, old.unmet == _PATIENCE)
+    scales = multipliers.rescale(old.scales, found, old.unmet.max() == _PATIENCE)
     if strict:
-        level, filtered, allowed = values, old.filter, jnp.zeros_like(values)
+        level, filtered = values, old.filter
         inset = jnp.minimum(2 * found.margin + found.rounding, (upper - lower) / 2)
     else:
         history = old.limits.estimate, old.limits.value, values, found.moved, seen
         (level, filtered), inset = estimate.observe(old.filter, *history), jnp.zeros_like(values)
-        error = jnp.sqrt(filtered.gain) * filtered.noise
-        allowed = _ERRORS * error + found.margin + found.rounding
     low, high = lower - level, upper - level
     new, weights = multipliers.correct(-old.limits.price, low + inset, high - inset, found, scales)
     updates = jacobian.plus_rows(vectors[0], weights, rows)
 
-    broken = jnp.any(jnp.maximum(low, -high) > allowed)
+    # A limit is broken if its value is outside, or its estimate is by more than its standard error.
+    doubted = jnp.maximum(low, -high) - jnp.sqrt(filtered.gain) * filtered.noise
+    excess = jnp.maximum(jnp.maximum(lower - values, values - upper), doubted)
+    broken = excess > (0 if strict else found.margin + found.rounding)
     unmet = jnp.where(broken, jnp.minimum(old.unmet + 1, _PATIENCE), 0)
-    # Limits that were never met are reported at once, and so are strict ones.
-    report = status_if(
-        unmet > (0 if strict else jnp.minimum(seen, _PATIENCE - 1)), Status.LIMITS_UNMET
-    )
+    # A limit that was never met is reported at once, and so is a strict one.
+    patience = 0 if strict else jnp.minimum(seen, _PATIENCE - 1)
+    report = status_if(unmet.max() > patience, Status.LIMITS_UNMET)
     state = SubjectToState(
         old.format, counts, Limits(values, level, -new), filtered, scales, unmet, params, inner
     )
@@ -224,7 +223,9 @@ def _blank(sides: Sides, params: Any, inner: Any) -> SubjectToState:
     def zeros(*shapes: Any, dtype: Any = dtype) -> list[jax.Array]:
         return [jnp.zeros(shape, dtype) for shape in shapes]
 
-    rounds, refreshes, steps, skipped, status, clipped, unmet = zeros(*[()] * 7, dtype=jnp.int32)
+    rounds, refreshes, steps, skipped, status, clipped, unmet = zeros(
+        *[()] * 6, count, dtype=jnp.int32
+    )
     unbounded, forgetting = jnp.full((), jnp.inf, dtype), jnp.zeros((), dtype)
     state = SubjectToState(
         format=jnp.asarray(FORMAT, jnp.int32),
