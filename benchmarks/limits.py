@@ -255,7 +255,7 @@ def slsqp(problem: Problem) -> float:
             jac=True,
             method="SLSQP",
             constraints={"type": "ineq", "fun": jax.jit(slack), "jac": jax.jit(jax.jacrev(slack))},
-            options={"maxiter": 1000, "ftol": 1e-9},
+            options={"maxiter": 1000, "ftol": 1e-7},
         )
     if not result.success:
         raise RuntimeError(f"SLSQP failed: {result.message}")

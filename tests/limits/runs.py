@@ -36,13 +36,13 @@ def adam(rounds=600, rate=0.05):
     return optax.adam(optax.cosine_decay_schedule(rate, rounds))
 
 
-def run(opt, fn=square, start=ORIGIN, loss=distance, rounds=600):
+def run(opt, fn=square, start=ORIGIN, loss=distance, rounds=600, search=False):
     """`fn` takes the parameters and the round's number."""
 
     def advance(carry, t):
         x, state = carry
         value, grads = jax.value_and_grad(loss)(x)
-        extra = {"value": value, "grad": grads, "value_fn": loss}
+        extra = {"value": value, "grad": grads, "value_fn": loss} if search else {}
         updates, state = opt.update(grads, state, x, constraint_fn=lambda x: fn(x, t), **extra)
         x = optax.apply_updates(x, updates)
         return (x, state), (x, jbarons.diagnostics(state).status, jbarons.limits(state))

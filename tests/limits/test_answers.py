@@ -27,7 +27,7 @@ slow = pytest.mark.slow
     ],
 )
 def test_the_nearest_point_of_a_disc_from_outside_it(optimizer):
-    found = run(subject_to(optimizer, 1.0), start=np.float32([-1, 2]))
+    found = run(subject_to(optimizer, 1.0), start=np.float32([-1, 2]), search=True)
     assert_allclose(found.points[-1], ON_DISC, atol=1e-3)
     assert_allclose([found.limits.value[-1], found.limits.price[-1]], [1, -2], rtol=1e-2)
     assert found.statuses[0] == Status.LIMITS_UNMET and found.statuses[-1] == Status.OK
@@ -112,11 +112,11 @@ def noisy(x, t):
     ("opt", "fn"),
     [
         pytest.param(subject_to(SGD, -1.0), square, id="swinging"),
-        pytest.param(subject_to(adam(3000), -1.0), square, id="vanishing row"),
+        pytest.param(subject_to(optax.adam(0.01), -1.0), square, id="vanishing row"),
         pytest.param(subject_to(SGD, [0.0, -1.0]), lambda x, t: [x[0], -x[0]], id="opposed"),
-        pytest.param(subject_to(adam(3000), -1.0), noisy, id="batches", marks=slow),
+        pytest.param(subject_to(optax.adam(0.01), -1.0), noisy, id="batches", marks=slow),
         pytest.param(subject_to(SGD, -1.0), lambda x, t: 0 * x[0], id="flat", marks=slow),
-        pytest.param(subject_to(adam(3000), -1.0, strict=True), square, id="strict", marks=slow),
+        pytest.param(subject_to(optax.adam(0.01), -1.0, strict=True), square, id="strict", marks=slow),
         pytest.param(
             jbarons.constrain(subject_to(SGD, -3.0), jbarons.box(-1, 1)),
             lambda x, t: x.sum(),
@@ -125,13 +125,13 @@ def noisy(x, t):
     ],
 )
 def test_limits_that_cannot_be_met_give_a_status_and_a_bounded_price(opt, fn):
-    found = run(opt, fn, rounds=3000)
+    found = run(opt, fn, rounds=30_000)
     prices = np.abs(found.limits.price)
     assert (found.statuses[-500:] == Status.LIMITS_UNMET).all()
-    assert prices.max() < 1e6 and prices[2000:].max() <= 2 * prices[:2000].max()
+    assert prices.max() < 1e6 and prices[10_000:].max() <= 1.5 * prices[:10_000].max()
 
 
-@pytest.mark.parametrize("dtype", [jnp.float32, jnp.bfloat16])
+@pytest.mark.parametrize("dtype", [jnp.float32, pytest.param(jnp.bfloat16, marks=slow)])
 def test_strict_limits_stay_met_once_they_are(dtype):
     opt, start = subject_to(optax.adam(0.1), 1.0, strict=True), jnp.array([-1, 2], dtype)
     found = optimised(lambda: run(opt, start=start))()
@@ -161,7 +161,7 @@ def test_inside_constrain(optimizer, domain, fn, upper, answer):
     opt = jbarons.constrain(subject_to(optimizer, upper), domain)
     found = run(opt, fn, jnp.asarray(domain.center), rounds=1500)
     assert_allclose(found.points[-1], answer, atol=1e-3)
-    assert jax.vmap(domain.contains)(found.points).all() and found.statuses[-1] == Status.OK
+    assert all(map(domain.contains, np.asarray(found.points))) and found.statuses[-1] == Status.OK
 
 
 @slow

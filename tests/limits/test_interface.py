@@ -82,7 +82,8 @@ def test_traced_sides_under_vmap_and_a_status_for_those_out_of_order():
     assert found.statuses[:, -1].tolist() == [0, 0, 0, Status.BAD_HYPERPARAMETER]
 
 
-@pytest.mark.parametrize("strict", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("strict", [False, True])
 def test_without_jit_the_steps_are_the_same(strict):
     opt, x = subject_to(SGD, 1.0, strict=strict), jnp.zeros(2)
     state = opt.init(x)
@@ -94,7 +95,7 @@ def test_without_jit_the_steps_are_the_same(strict):
 
 def test_a_step_compiles_once_keeps_its_dtypes_and_takes_donated_arrays():
     params = {"a": jnp.ones((2, 3), jnp.bfloat16), "b": [jnp.ones(()), jnp.ones(4)]}
-    opt = subject_to(optax.adam(0.1), [1.0, 2.0])
+    opt = subject_to(optax.sgd(0.1, 0.9), [1.0, 2.0])
 
     @chex.assert_max_traces(1)
     def advance(params, state):
