@@ -1,6 +1,6 @@
 """`subject_to` beside SLSQP and beside ascent on the multipliers, on scikit-learn's data.
 
-python -m benchmarks.limits [--only exact batches time] [--tuning] [--smoke]
+python -m benchmarks.limits [--only exact batches spread time] [--tuning] [--smoke]
 """
 
 import argparse
@@ -37,6 +37,14 @@ class Problem(NamedTuple):
     upper: np.ndarray
     start: Any
     rows: int
+
+
+class End(NamedTuple):
+    """A run's last parameters, their loss, and the largest share by which they are over a limit."""
+
+    params: jax.Array
+    loss: jax.Array
+    over: jax.Array
 
 
 def table(name: str) -> tuple[np.ndarray, np.ndarray]:
@@ -217,10 +225,10 @@ def adam(steps: int) -> optax.GradientTransformation:
     return optax.adam(optax.cosine_decay_schedule(RATE, steps))
 
 
-def train(problem: Problem, method: tuple, steps: int, seed: Any = None) -> tuple:
-    """The last loss, and the largest share over a limit: the last, or with no seed each step's.
+def train(problem: Problem, method: tuple, steps: int, seed: Any = None) -> End:
+    """Runs a method. A seed draws each batch independently.
 
-    A seed draws each batch independently. Without one, each step sees the whole data.
+    Without a seed each step sees the whole data, and `over` has an entry for each step.
     """
     (init, step), everyone = method, jnp.arange(problem.rows)
 
@@ -237,7 +245,7 @@ def train(problem: Problem, method: tuple, steps: int, seed: Any = None) -> tupl
     batches = jax.random.randint(key, (steps, BATCH), 0, problem.rows)
     start = jnp.asarray(problem.start)
     (params, _), overs = jax.lax.scan(advance, (start, init(start)), batches)
-    return problem.loss(params, everyone), overs if seed is None else over(params)
+    return End(params, problem.loss(params, everyone), overs if seed is None else over(params))
 
 
 def slsqp(problem: Problem) -> float:
@@ -272,8 +280,8 @@ def exact(problems: dict[str, Problem], steps: int) -> None:
     header("On the whole data", "problem", *columns, *strict)
     for name, problem in problems.items():
         best = slsqp(problem)
-        loss, overs = train(problem, ours(adam(steps), problem.upper), steps)
-        safe, kept = train(problem, ours(adam(steps), problem.upper, strict=True), steps)
+        _, loss, overs = train(problem, ours(adam(steps), problem.upper), steps)
+        _, safe, kept = train(problem, ours(adam(steps), problem.upper, strict=True), steps)
         first = int(np.argmax(kept <= 0))
         shares = map(percent, (loss / best - 1, overs[-1], safe / best - 1))
         row([name, best, *shares, first + 1, int(np.sum(kept[first:] > 0))])
@@ -289,14 +297,30 @@ def batches(problems: dict[str, Problem], steps: int, seeds: int) -> None:
         def run(setting: Any = None, problem: Problem = problem) -> tuple:
             given = adam(steps), problem.upper
             method = ours(*given) if setting is None else ascent(*given, *setting)
-            losses, overs = jax.vmap(lambda s: train(problem, method, steps, s))(jnp.arange(seeds))
-            return losses.mean(), overs.max()
+            ends = jax.vmap(lambda s: train(problem, method, steps, s))(jnp.arange(seeds))
+            return ends.loss.mean(), ends.over.max()
 
         (loss, over), (losses, overs) = jax.jit(run)(), jax.lax.map(run, grid)
         best = np.lexsort((losses, np.maximum(overs, ALLOWED)))[0]
         setting = f"{grid[best, 0]:.2g}, {grid[best].prod():.2g}"
         rival = float(losses[best]), percent(overs[best]), setting
         row([name, float(loss), percent(over), *rival, percent(loss / losses[best] - 1)])
+
+
+def spread(problems: dict[str, Problem], steps: int, seeds: int) -> None:
+    """Sets the runs' scatter beside the standard error of the mean of all a run's batches."""
+    columns = "mean over a limit", "deviation", "most", "the batches' standard error"
+    header(f"The scatter of {seeds} other seeds", "problem", *columns)
+    for name, problem in problems.items():
+        method = ours(adam(steps), problem.upper)
+        run = functools.partial(train, problem, method, steps)
+        ends = jax.jit(jax.vmap(run))(SEEDS + jnp.arange(seeds))
+        each = jax.vmap(problem.values, (None, 0))(
+            ends.params[0], jnp.arange(problem.rows)[:, None]
+        )
+        error = np.max(each.std(0) / problem.upper) / (steps * BATCH) ** 0.5
+        shares = ends.over.mean(), ends.over.std(), ends.over.max(), error
+        row([name, *map(percent, shares)])
 
 
 def step_time(width: int, batch: int) -> list:
@@ -334,7 +358,7 @@ def step_time(width: int, batch: int) -> list:
 
 def main(argv: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parts = ["exact", "batches", "time"]
+    parts = ["exact", "batches", "spread", "time"]
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--tuning", action="store_true", help="the problems that set the constants")
     parser.add_argument("--smoke", action="store_true", help="one small problem, briefly")
@@ -347,6 +371,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         exact(problems, steps)
     if "batches" in args.only:
         batches(problems, steps, seeds)
+    if "spread" in args.only:
+        spread(problems, steps, 4 * seeds)
     if "time" in args.only:
         columns = "ms", "the rival's", "ratio"
         titles = (f"{kind} batch: {c}" for kind in ("own", "same") for c in columns)

@@ -116,7 +116,9 @@ def noisy(x, t):
         pytest.param(subject_to(SGD, [0.0, -1.0]), lambda x, t: [x[0], -x[0]], id="opposed"),
         pytest.param(subject_to(optax.adam(0.01), -1.0), noisy, id="batches", marks=slow),
         pytest.param(subject_to(SGD, -1.0), lambda x, t: 0 * x[0], id="flat", marks=slow),
-        pytest.param(subject_to(optax.adam(0.01), -1.0, strict=True), square, id="strict", marks=slow),
+        pytest.param(
+            subject_to(optax.adam(0.01), -1.0, strict=True), square, id="strict", marks=slow
+        ),
         pytest.param(
             jbarons.constrain(subject_to(SGD, -3.0), jbarons.box(-1, 1)),
             lambda x, t: x.sum(),
@@ -180,7 +182,7 @@ def test_strict_holds_inside_constrain_for_leaves_that_have_no_set():
 @slow
 def test_real_data_agree_with_slsqp():
     problem = benchmark.TUNING["A cap on each class, wine"]()
-    loss, overs = benchmark.train(problem, benchmark.ours(adam(2000), problem.upper), 2000)
+    _, loss, overs = benchmark.train(problem, benchmark.ours(adam(2000), problem.upper), 2000)
     assert loss == pytest.approx(benchmark.slsqp(problem), rel=5e-3) and overs[-1] < 1e-3
 
 
@@ -188,4 +190,4 @@ def test_real_data_agree_with_slsqp():
 def test_the_benchmark_runs(capsys):
     benchmark.main(["--smoke"])
     printed = capsys.readouterr().out
-    assert printed.count("| Fairness gap, diabetes |") == 2 and "nan" not in printed
+    assert printed.count("| Fairness gap, diabetes |") == 3 and "nan" not in printed
