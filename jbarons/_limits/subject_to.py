@@ -29,7 +29,7 @@ class Limits(NamedTuple):
 
 
 class SubjectToState(NamedTuple):
-    """The state of `subject_to`. Its layout is a stored format: see docs/architecture.md.
+    """The state of `subject_to`. Its layout is a stored format, whose number is `FORMAT`.
 
     Attributes:
         unmet: For how many rounds in a row each limit has been broken.

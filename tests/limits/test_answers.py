@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 import jbarons
 from benchmarks import limits as benchmark
 from jbarons import Status, subject_to
+from jbarons._compat import enable_x64
 from tests.limits.runs import ON_DISC, ORIGIN, SGD, TARGET, adam, distance, run, square
 from tests.support import optimised
 
@@ -104,6 +105,19 @@ def test_on_batches_the_limit_holds_in_the_mean(shift):
     assert (statuses == Status.OK).all()
 
 
+@slow
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.01), optax.adam(0.01)], ids=["sgd", "adam"])
+def test_at_a_constant_rate_the_mean_over_rounds_meets_the_limit(optimizer):
+    noise = 0.5 * jax.random.normal(jax.random.key(0), (20_000, 3))
+
+    def values(x, t):
+        return square(x) + noise[t, :2] @ x + noise[t, 2]
+
+    found = run(subject_to(optimizer, 1.0), values, rounds=20_000)
+    assert jax.vmap(square)(found.points[2000:]).mean() == pytest.approx(1, abs=0.03)
+    assert found.limits.price[2000:].mean() == pytest.approx(-2, rel=0.1)
+
+
 def noisy(x, t):
     return square(x) + 2 * jax.random.normal(jax.random.key(t))
 
@@ -177,6 +191,21 @@ def test_strict_holds_inside_constrain_for_leaves_that_have_no_set():
     assert ((np.asarray(found.points["free"], float) ** 2).sum(1) <= 1).all()
     assert_allclose(found.points["free"][-1], ON_DISC, atol=1e-2)
     assert_allclose(found.points["boxed"][-1], np.sign(TARGET), atol=1e-2)
+
+
+@slow
+def test_strict_inside_a_box_converges_and_reports_each_round_outside():
+    box = jbarons.box(-1, np.array([0.5, 2]))
+    found = run(jbarons.constrain(subject_to(adam(1500), 1.0, strict=True), box), rounds=1500)
+    assert_allclose(found.points[-1], [0.5, 0.75**0.5], atol=1e-3)
+    assert ((found.limits.value > 1) == (found.statuses == Status.LIMITS_UNMET)).all()
+
+
+@slow
+def test_float64_parameters_get_its_accuracy():
+    with enable_x64(True):
+        found = run(subject_to(SGD, 1.0), lambda x, t: x @ x, np.zeros(2))
+    assert_allclose(np.asarray(found.points)[-1], ON_DISC, atol=1e-12, rtol=0)
 
 
 @slow
