@@ -244,6 +244,7 @@ def train(problem: Problem, method: tuple, steps: int, seed: Any = None) -> End:
     key = jax.random.key(0 if seed is None else seed)
     batches = jax.random.randint(key, (steps, BATCH), 0, problem.rows)
     start = jnp.asarray(problem.start)
+    overs: Any
     (params, _), overs = jax.lax.scan(advance, (start, init(start)), batches)
     return End(params, problem.loss(params, everyone), overs if seed is None else over(params))
 

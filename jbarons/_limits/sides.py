@@ -49,6 +49,7 @@ class Sides(NamedTuple):
 def parse(upper: Any, lower: Any, strict: bool) -> Sides:
     """The sides. Those that are not traced are checked at once."""
     upper, lower = _arrays(upper), _arrays(lower)
+    tree: Any
     leaves, tree = jax.tree.flatten(lower if upper is None else upper)
     given = jax.tree.leaves((upper, lower))
     if not all(traced(a) or np.can_cast(np.asarray(a).dtype, float, "same_kind") for a in given):
@@ -66,7 +67,7 @@ def parse(upper: Any, lower: Any, strict: bool) -> Sides:
 
     def vector(side: Any, absent: float) -> Any:
         try:
-            whole = jax.tree.structure(side).num_nodes == 1
+            whole = side is None or jax.tree_util.all_leaves([side])
             parts = [side] * len(shapes) if whole else tree.flatten_up_to(side)
             parts = [xp.asarray(absent if part is None else part, float) for part in parts]
             return xp.concatenate([*map(xp.ravel, map(xp.broadcast_to, parts, shapes))])

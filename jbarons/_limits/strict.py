@@ -21,7 +21,7 @@ class Trial(NamedTuple):
 
     update: Any
     values: jax.Array
-    count: jax.Array
+    tries: jax.Array
 
 
 def mend(
@@ -48,14 +48,14 @@ def mend(
         within = (lower + room <= trial.values) & (trial.values <= upper - room)
         return jnp.all(within & jnp.isfinite(trial.values))
 
-    def attempt(update: Any, count: jax.Array) -> Trial:
+    def attempt(update: Any, tries: jax.Array) -> Trial:
         # The barrier keeps the compiler from skipping the rounding to the parameters' dtype.
         update = jax.lax.optimization_barrier(update)
         stored = jax.lax.optimization_barrier(optax.apply_updates(params, update))
-        return Trial(update, fn(stored), count)
+        return Trial(update, fn(stored), tries)
 
     def going(trial: Trial) -> jax.Array:
-        return active & ~inside(trial) & (trial.count < jnp.where(feasible, _TRIES, 1))
+        return active & ~inside(trial) & (trial.tries < jnp.where(feasible, _TRIES, 1))
 
     def again(trial: Trial) -> Trial:
         low, high = lower - trial.values, upper - trial.values
@@ -65,10 +65,10 @@ def mend(
         change = solve(gram, low, high, jnp.zeros_like(low), jnp.inf)
         # A move longer than the step is beyond the linear model, and NaN fails this test too.
         near = length(gram, change) <= found.step + ratio(3 * room + found.rounding, slope).sum()
-        moves = (trial.count % 2 == 0) & near
+        moves = (trial.tries % 2 == 0) & near
         moved = plus_rows(trial.update, -ratio(change, slope), jacobian)
         shrunk = optax.tree.scale(_SHRINK, trial.update)
-        return attempt(select(moves, moved, shrunk), trial.count + 1)
+        return attempt(select(moves, moved, shrunk), trial.tries + 1)
 
     trial = attempt(update, jnp.zeros((), jnp.int32))
     if traced(trial, active):
