@@ -32,7 +32,7 @@ _ITERATIONS = 64  # They resolve JJᵀ down to about 1/64² of its largest eigen
 
 
 class Scales(NamedTuple):
-    """The usual norms of u, g + Jᵀλ, g and J's rows, and the largest that the last two have been."""
+    """The usual norms of u, g + Jᵀλ, g and J's rows, and the largest so far of the last two."""
 
     step: jax.Array
     signal: jax.Array

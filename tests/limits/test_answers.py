@@ -177,7 +177,8 @@ def test_inside_constrain(optimizer, domain, fn, upper, answer):
     opt = jbarons.constrain(subject_to(optimizer, upper), domain)
     found = run(opt, fn, jnp.asarray(domain.center), rounds=1500)
     assert_allclose(found.points[-1], answer, atol=1e-3)
-    assert all(map(domain.contains, np.asarray(found.points))) and found.statuses[-1] == Status.OK
+    assert all(map(domain.contains, np.unique(found.points, axis=0)))
+    assert found.statuses[-1] == Status.OK
 
 
 @slow
