@@ -49,7 +49,9 @@ def chips() -> list:
     if sys.argv[1] == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices
     config = _H100.read_text()
-    return topologies.get_topology_desc("h100", "cuda", target_config=config, topology="1x1x1").devices
+    return topologies.get_topology_desc(
+        "h100", "cuda", target_config=config, topology="1x1x1"
+    ).devices
 
 
 def described(tree: Any, mesh: Mesh, *axes: str) -> Any:
@@ -201,7 +203,9 @@ def launches(program: str) -> tuple[int, int, int]:
 def counts(names: list[str]) -> None:
     """Prints the counts for each job of ``jbarons speed``."""
     columns = "set", "method", "kernels", "copies", "loops and branches"
-    report.header(f"One round, rare paths included, compiled for {chips()[0].device_kind}", *columns)
+    report.header(
+        f"One round, rare paths included, compiled for {chips()[0].device_kind}", *columns
+    )
     for name in names:
         if name == "seeds":
             for dim in 20, 100:

@@ -97,7 +97,9 @@ class Term:
     `Inequalities` improves on.
     """
 
-    primal_dual: Any = False  # Whether it keeps multipliers, which let one step follow a large change.
+    primal_dual: Any = (
+        False  # Whether it keeps multipliers, which let one step follow a large change.
+    )
     linear = False  # Whether it is the log barrier of linear inequalities.
     concordance: Any = 1.0  # The self-concordance constant M.
     weighted = False  # Whether it has weights. Its gradient then costs more than a factorisation.

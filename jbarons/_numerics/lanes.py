@@ -94,7 +94,9 @@ def _loop(rare: Change, usual: Change, axes: Axes) -> Callable:
     @custom_vmap
     def loop(values: list, contexts: list) -> list:
         def body(values: list) -> list:
-            cpu, other = (functools.partial(way, rare, usual, axes) for way in (_singly, _in_chunks))
+            cpu, other = (
+                functools.partial(way, rare, usual, axes) for way in (_singly, _in_chunks)
+            )
             if not _todo(values).ndim:
                 return cpu(values, contexts)
             return jax.lax.platform_dependent(values, contexts, cpu=cpu, default=other)
@@ -122,7 +124,9 @@ def _singly(rare: Change, usual: Change, axes: Axes, values: list, contexts: lis
     def first(values: list) -> list:
         index = jnp.unravel_index(jnp.argmax(_todo(values)), _todo(values).shape)
         changes = rare(*_lane(values, contexts, axes, index))
-        return [old.at[index].set(changes[i]) if i in changes else old for i, old in enumerate(values)]
+        return [
+            old.at[index].set(changes[i]) if i in changes else old for i, old in enumerate(values)
+        ]
 
     def rest(values: list) -> list:
         return _in_all(usual, axes, values, contexts)

@@ -84,7 +84,9 @@ def test_a_run_towards_a_target_has_the_slope_of_its_projection(maker):
     domain = jbarons.polytope(A, np.full(24, 0.4))
     opt = jbarons.barons(domain) if maker == "barons" else jbarons.constrain(optax.sgd(0.5), domain)
     rounds = 300 if maker == "barons" else 30
-    slope = jax.jit(jax.jacfwd(lambda y: play(opt, domain.center, lambda x, _: x - y, rounds)[0][-1]))
+    slope = jax.jit(
+        jax.jacfwd(lambda y: play(opt, domain.center, lambda x, _: x - y, rounds)[0][-1])
+    )
     for target in 1.5 * unit_rows(3, SIZE, 5):
         # The projection's multipliers, by Lawson and Hanson's least-distance programming.
         multipliers = nnls(np.vstack([A.T, A @ target - 0.4]), np.eye(SIZE + 1)[-1])[0]

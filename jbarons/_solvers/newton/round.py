@@ -124,7 +124,9 @@ def step(search: Search, task: Task) -> Search:
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
     taken = Step(x, direction, length, end, noise)
-    iterates, readings = zip(*(t.advance(it, change, taken) for t, it, change in changes), strict=True)
+    iterates, readings = zip(
+        *(t.advance(it, change, taken) for t, it, change in changes), strict=True
+    )
     each = Reading(*zip(*readings, strict=True))
     # The multipliers balance the landmark's quadratic term. The diameter bounds what that leaves.
     residue = potential.stiffness * (potential.stiffness * (end - x))
@@ -136,7 +138,13 @@ def step(search: Search, task: Task) -> Search:
     ridge = mismatch(jnp.maximum(now, then), jnp.minimum(now, then)) ** _RIDGE_POWER
     gap, products, growth, rounding, staleness, deviation, lag = _totals(
         [[*each.gap, residue], each.products],
-        [[jnp.abs(end) / state.size], each.rounding, [*each.staleness, ridge], each.deviation, each.lag],
+        [
+            [jnp.abs(end) / state.size],
+            each.rounding,
+            [*each.staleness, ridge],
+            each.deviation,
+            each.lag,
+        ],
     )
     misses = state.misses and barrier.misses(end)
     rounding *= jnp.maximum(growth, 1)
@@ -145,7 +153,9 @@ def step(search: Search, task: Task) -> Search:
     inside = rounding < 1
 
     if task.tolerance is None:
-        near = ((lag <= 1) | ~search.patient) & ((1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu)
+        near = ((lag <= 1) | ~search.patient) & (
+            (1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu
+        )
         near |= deviation <= 1
     else:
         near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)

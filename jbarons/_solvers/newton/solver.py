@@ -112,7 +112,10 @@ class Newton(Solver):
             for term, own in zip(barrier.terms, state.iterates, strict=True)
         )
         # With no weight on the barrier, a term's force is only its answer to a move.
-        pairs = [(t, own._replace(weights=0 * x[0], dual=0 * own.dual)) for t, own in zip(barrier.terms, iterates, strict=True)]
+        pairs = [
+            (t, own._replace(weights=0 * x[0], dual=0 * own.dual))
+            for t, own in zip(barrier.terms, iterates, strict=True)
+        ]
         widths = jnp.where(self.scale > 0, self.scale + jnp.abs(x), 0)
         landmark = barrier.factor(x, iterates, reciprocal(widths), state.landmark)
 
