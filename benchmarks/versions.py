@@ -3,9 +3,9 @@
     python -m benchmarks.versions [--data FOLDER] [--sets a,b] [--smoke] [PYTHON[:CHECKOUT] ...]
 
 Each PYTHON is an interpreter with its own JAX, and CHECKOUT a folder that holds another jbarons.
-This interpreter and this checkout go first. A set is "box", the dimension of a dense polytope, which
-plays in float32, or the name of a real sparse set, which plays in float64. A suffix changes the
-losses: "100:switching" has six stretches, "20:seeds" has 256 seeds, and "ship12l:fixed" no noise.
+This interpreter and this checkout go first. A set is "box", the dimension of a dense polytope,
+which plays in float32, or the name of a real sparse set, which plays in float64. A suffix changes
+the losses: "100:switching" has six stretches, "20:seeds" has 256 seeds, and "fit2p:fixed" no noise.
 """
 
 import argparse

@@ -35,12 +35,12 @@ def follow(domain, start, gradients, **options):
     return play(opt, start, lambda _, t: gradients[t], len(gradients))
 
 
-def optimised(fn):
+def optimised(fn, **more):
     """`fn` as users get it compiled, whatever flags conftest.py has set."""
     options = {"xla_backend_optimization_level": 3}
     if "fusion_emitters" in os.environ.get("XLA_FLAGS", ""):
         options["xla_cpu_use_fusion_emitters"] = True
-    return jax.jit(fn, compiler_options=options)
+    return jax.jit(fn, compiler_options=options, **more)
 
 
 def seeded(count, **choices):

@@ -1,8 +1,8 @@
 """Turns a state of an earlier format into one of today's.
 
-Formats 1 and 2 had one entry of `blocks` for each domain, with flat vectors, or with the rows of all its
-leaves under `per_row`. Format 1 kept the point and the sums there too, and format 2 in trees like
-the parameters. Here they are cut to today's blocks, and each point is then resumed on its own.
+Formats 1 and 2 had one entry of `blocks` for each domain, with flat vectors, or with the rows of
+all its leaves under `per_row`. Format 1 kept the point and the sums there too, and format 2 in
+trees like the parameters. Here they are cut to today's blocks, and each point is then resumed.
 Format 3 has today's blocks, but other variables of Newton's method.
 """
 

@@ -15,14 +15,14 @@ from jbarons._numerics.arrays import dot
 from jbarons.experiments._problems.linear import bounded_polytope, random_facets
 
 # The projection is OSQP's iteration, with its relaxation, its tolerance and its cap. The penalty,
-# the iterations between checks and the step size are the best that a search found at d = 20 and 100.
+# the iterations between checks and the step size are the best of a search at d = 20 and 100.
 _RELAXATION, _TOLERANCE, _MAX_ITERATIONS = 1.6, 1e-3, 4000
 _PENALTY, _BETWEEN_CHECKS, _RATE = 1.0, 5, 1.0
 _DRIFT = 0.5  # The length of a seed's mean gradient. Its noise has length 1.
 
 
 class Race(NamedTuple):
-    """One method's seed-rounds a second, mean loss a round, worst violation, and compile seconds."""
+    """A method's seed-rounds a second, mean loss a round, worst violation, and compile seconds."""
 
     pace: float
     loss: float

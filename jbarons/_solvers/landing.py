@@ -68,7 +68,7 @@ def land(
 def retreat(
     barrier: Barrier, params: Data, target: Data, inner: Data, share: Data, segments: Segments
 ) -> tuple[Landing, jax.Array]:
-    """An update that aims this share of the way from `target` to an inner point, and the next share.
+    """An update aimed this share of the way from `target` to an inner point, and the next share.
 
     The shares are 0, and then doublings up to 1. After that, 2 stands for staying put and 3 for the
     inner point regardless, so all has been tried once the next share is `EXHAUSTED`.

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy.linalg import lapack
 
 import jbarons
 from jbarons._compat import enable_x64
 from jbarons._sets.matrices import functions
-from tests.support import play, slow_except, status, wide
+from jbarons._sets.matrices.barrier import SpectralNorm
+from tests.support import optimised, play, slow_except, status, wide
 
 slow = pytest.mark.slow
 N = 6
@@ -94,7 +96,7 @@ def domain_of(name):
     return SETS[name][0]()
 
 
-@functools.partial(jax.jit, static_argnames="rounds")
+@functools.partial(optimised, static_argnames="rounds")
 def approach(domain, start, target, rate, kicks, rounds=400):
     """Adam on the distance to `target`, with `kicks` times a random gradient added."""
     opt = jbarons.constrain(optax.adam(lambda t: rate * (1 - t / rounds) ** 2), domain)
@@ -160,6 +162,16 @@ def test_any_shape_arrives(shape):
     np.testing.assert_allclose(points[-1], nearest, atol=1e-3)
 
 
+def test_the_margin_of_a_cut_ball_covers_a_jacobi_decomposition():
+    """That is the kind that a GPU uses. A matrix near rank one has the least margin."""
+    for n in 4, 32, 128:
+        left, right = np.linalg.qr(noise(2, n, n))[0]
+        x = np.float32(left * np.append(1, np.full(n - 1, 0.01)) @ right)
+        values, _, _, work, *_ = lapack.sgejsv(x)
+        error = abs(values[0] * work[0] / work[1] - np.linalg.norm(wide(x), 2))
+        assert 4 * error < SpectralNorm(1.0, (n, n)).margin(jnp.abs(x).ravel() * 2.0**-23)
+
+
 def test_a_start_that_dwarfs_the_ball_comes_inside_at_once():
     start = single(1e30 * noise(N, N))
     points, _ = approach(domain_of("ball"), start, single(noise(N, N)), 0.1, 0.0)
@@ -188,7 +200,7 @@ def test_rounding_stays_within_the_margin(n=96):
     """Clusters at the radius, beside values at both ends, are what folding mixes up."""
     rng = np.random.default_rng(n)
     opt = jbarons.constrain(optax.identity(), jbarons.spectral_ball((n, n)))
-    enter = jax.jit(lambda x: x + opt.update(0 * x, opt.init(x), x)[0])
+    enter = optimised(lambda x: x + opt.update(0 * x, opt.init(x), x)[0])
     for _ in range(100):
         left, right = np.linalg.qr(rng.normal(size=(2, n, n)))[0]
         near = 1 + rng.normal(size=n) * 10 ** rng.uniform(-6, -1)

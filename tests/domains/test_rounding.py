@@ -1,11 +1,17 @@
 """Sets whose data or points span more than float32 has digits for."""
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import optimize
 
 import jbarons
-from tests.support import follow, repeat, unit_rows, wide
+from jbarons._compat import enable_x64
+from jbarons._numerics.sums import power_of_two
+from tests import support
+from tests.support import repeat, unit_rows, wide
+
+follow = support.optimised(support.follow)
 
 
 def transport(kind, supplies, demands):
@@ -16,6 +22,13 @@ def transport(kind, supplies, demands):
     if kind == "flows":
         return jbarons.flows(np.c_[rows, m + columns], np.append(supplies, -demands)), matrix
     return jbarons.polytope(None, None, matrix, np.append(supplies, demands), (0, None)), matrix
+
+
+def test_powers_of_two_are_exact_in_float64():
+    powers = np.ldexp(1.0, np.arange(-1020, 1020))
+    with enable_x64(True):
+        for factor in 1, 1.5, np.nextafter(2, 0):
+            np.testing.assert_array_equal(power_of_two(jnp.asarray(factor * powers)), powers)
 
 
 @pytest.mark.parametrize("kind", ["polytope", "flows"])

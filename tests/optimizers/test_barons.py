@@ -9,7 +9,7 @@ from scipy.optimize import linprog
 import jbarons
 from jbarons import Status
 from jbarons._compat import enable_x64
-from tests.support import drifting, follow, play, repeat, status, unit_rows, wide
+from tests.support import drifting, follow, optimised, play, repeat, status, unit_rows, wide
 
 A = unit_rows(20, 4)
 SQUARE = jbarons.box(-np.ones(2), np.ones(2))
@@ -128,7 +128,7 @@ def test_narrow_parameters_stay_inside(small, dtype, kind):
         "simplex": (jbarons.simplex(4), -np.eye(4), 0),
     }[kind]
     cost = [1.0, -2, 0.5, 3]
-    points, state = follow(domain, jnp.full(4, 0.25, dtype), repeat(cost, 1000, dtype))
+    points, state = optimised(follow)(domain, jnp.full(4, 0.25, dtype), repeat(cost, 1000, dtype))
     assert points.dtype == dtype and status(state) == Status.OK
     assert {leaf.dtype.name for leaf in jax.tree.leaves(state)} == {"float32", "int32"}
     assert np.all(wide(points) @ rows.T < limit)

@@ -15,7 +15,7 @@ import jbarons
 from benchmarks.sparse_sets import plan
 from jbarons import Status
 from jbarons._solvers.newton.solver import Newton
-from tests.support import follow, repeat, slow_except, status, unit_rows, wide
+from tests.support import follow, optimised, repeat, slow_except, status, unit_rows, wide
 
 ROUNDS, SIZE = 600, 12
 A = np.random.default_rng(0).uniform(0.1, 1, (5, SIZE))
@@ -114,7 +114,7 @@ def cost_of(name):
     return PLAN.cost if name.startswith("sparse") else COST
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
+@functools.partial(optimised, static_argnums=(0, 3))
 def run(name, factors, noise, dtype="float32"):
     def step(carry, given):
         (x, state), (k, gradient) = carry, given

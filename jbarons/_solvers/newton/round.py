@@ -211,7 +211,7 @@ def _line_search(search: Search, changes: list, step: Step) -> tuple[jax.Array, 
     (last,) = _totals([[term.bend(it, change, step) for term, it, change in changes]], [])
     first, last = square / (quadratic + first), square / (quadratic + last)
     best = first / (1 + (first - last) / longest)
-    length = jnp.where(search.inside & (0 < last) & (last < longest) & (best > 0), best, longest)
+    length = jnp.where(search.inside & (last > 0) & (last < longest) & (best > 0), best, longest)
     # With only three bits, the length cannot amplify the rounding errors of earlier rounds.
     coarse = jax.lax.reduce_precision(length.astype(jnp.float32), 8, 3).astype(length.dtype)
     return together((coarse, square))
