@@ -17,7 +17,7 @@ from jbarons.experiments._problems.linear import bounded_polytope, random_facets
 # The projection is OSQP's iteration, with its relaxation, its tolerance and its cap. The penalty,
 # the iterations between checks and the step size are the best of a search at d = 20 and 100.
 _RELAXATION, _TOLERANCE, _MAX_ITERATIONS = 1.6, 1e-3, 4000
-_PENALTY, _BETWEEN_CHECKS, _RATE = 1.0, 5, 1.0
+_PENALTY, _BETWEEN_CHECKS, _RATE = 1.0, 5, 0.6
 _DRIFT = 0.5  # The length of a seed's mean gradient. Its noise has length 1.
 
 
@@ -31,7 +31,7 @@ class Race(NamedTuple):
 
 
 def projected_descent(rows: np.ndarray) -> optax.GradientTransformation:
-    """Descent with steps that fall like 1/√t, projected on rows·x ≤ 1 by warm-started ADMM."""
+    """Descent with steps in proportion to √(d/t), projected on rows·x ≤ 1 by warm-started ADMM."""
     inverse = np.linalg.inv(np.eye(rows.shape[1]) + _PENALTY * rows.T @ rows)
 
     def init(x: jax.Array) -> tuple:
@@ -39,7 +39,7 @@ def projected_descent(rows: np.ndarray) -> optax.GradientTransformation:
 
     def update(gradient: jax.Array, state: Any, x: Any) -> tuple:
         rounds, image, dual = state
-        target = x - _RATE * jax.lax.rsqrt(rounds) * gradient
+        target = x - _RATE * jnp.sqrt(x.size / rounds) * gradient
 
         def iterate(carry: tuple) -> tuple:
             *_, image, dual, count = carry

@@ -15,7 +15,7 @@ from tests.support import unit_rows
 def test_the_rival_projects():
     rows, start, gradient = unit_rows(40, 8), jnp.zeros(8), 5 * jnp.cos(jnp.arange(8.0))
     descent, x = seeds.projected_descent(rows), cp.Variable(8)
-    target = -seeds._RATE * np.asarray(gradient)
+    target = -seeds._RATE * 8**0.5 * np.asarray(gradient)
     cp.Problem(cp.Minimize(cp.sum_squares(x - target)), [rows @ x <= 1]).solve("CLARABEL")
     step, _ = descent.update(gradient, descent.init(start), start)
     np.testing.assert_allclose(step, x.value, atol=1e-2)
