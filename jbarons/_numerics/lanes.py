@@ -72,12 +72,13 @@ def _pack(tree: T) -> tuple[list, Callable[[list], T]]:
 
     A loop spends a kernel or a copy on each array that it carries, however small that is.
     """
-    leaves, structure = jax.tree.flatten(together(tree))
+    leaves, structure = jax.tree.flatten(tree)
     dtypes, members = [leaf.dtype for leaf in leaves], dict[Any, list[int]]()
     for i, leaf in enumerate(leaves):
         if not leaf.ndim:
-            floating = jnp.issubdtype(leaf.dtype, jnp.floating)
-            members.setdefault(leaf.dtype if floating else jnp.int32, []).append(i)
+            leaves[i] = leaf if jnp.issubdtype(leaf.dtype, jnp.floating) else jnp.int32(leaf)
+            members.setdefault(leaves[i].dtype, []).append(i)
+    leaves = together(leaves)
     others = [i for i, leaf in enumerate(leaves) if leaf.ndim]
 
     def unpack(arrays: list) -> T:
@@ -86,7 +87,7 @@ def _pack(tree: T) -> tuple[list, Callable[[list], T]]:
             found |= {i: vector[k].astype(dtypes[i]) for k, i in enumerate(numbers)}
         return structure.unflatten(found[i] for i in range(len(dtypes)))
 
-    vectors = [jnp.stack([leaves[i] for i in at], dtype=dtype) for dtype, at in members.items()]
+    vectors = [jnp.stack([leaves[i] for i in numbers]) for numbers in members.values()]
     return vectors + [leaves[i] for i in others], unpack
 
 

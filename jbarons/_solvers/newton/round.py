@@ -99,6 +99,14 @@ def play(state: NewtonState, task: Task) -> Search:
     return lanes.run(step, rare | {Todo.REFRESH: refresh}, first, task)
 
 
+def _first_of(*cases: tuple[jax.Array, Data]) -> jax.Array:
+    """What the first true condition calls for. If none is true, the round is done."""
+    todo = jnp.int32(Todo.DONE)
+    for condition, then in reversed(cases):
+        todo = jnp.where(condition, jnp.int32(then), todo)
+    return todo
+
+
 def _next_step(task: Task, due: Data) -> Data:
     return Todo.STEP if task.fresh else jnp.where(due, Todo.REFRESH, Todo.STEP)
 
@@ -166,15 +174,15 @@ def step(search: Search, task: Task) -> Search:
     due = stale | (steps >= _USUAL_STEPS) | onward
 
     landed = landing.land(barrier, task.params, end, state.size, task.segments)
-    todo = jnp.select(
-        [again & (budget > 0) & (growth < jnp.inf), ~inside, ~landed.inside],
-        [_next_step(task, due), Todo.RESTART, Todo.LAND],
-        Todo.DONE,
+    todo = _first_of(
+        (again & (budget > 0) & (growth < jnp.inf), _next_step(task, due)),
+        (~inside, Todo.RESTART),
+        (~landed.inside, Todo.LAND),
     )
     inner = jnp.where(search.seeking & inside, end, state.inner)
     later = jnp.where(stale, Todo.REFRESH, Todo.STEP).astype(jnp.int32)
     return search._replace(
-        todo=todo.astype(jnp.int32),
+        todo=todo,
         x=end,
         state=state._replace(iterates=iterates, inner=inner, misses=misses, todo=later),
         budget=budget,
@@ -263,10 +271,10 @@ def restart(search: Search, task: Task) -> Search:
     rounding = jnp.maximum(barrier.rounding(x), barrier.drift(x))
     inside = rounding < jnp.where(task.lost & first, _START_ROUNDING, 1)
     empty = ~inside & search.cold
-    todo = jnp.select(
-        [central | (inside & first & task.moving), inside, empty],
-        [_next_step(task, True), Todo.LAND, Todo.DONE],
-        Todo.RECENTER,
+    todo = _first_of(
+        (central | (inside & first & task.moving), _next_step(task, True)),
+        (inside, Todo.LAND),
+        (~empty, Todo.RECENTER),
     )
 
     idle = (task.lost | ~task.moving) & first & ~central
@@ -280,7 +288,7 @@ def restart(search: Search, task: Task) -> Search:
     state = state._replace(todo=jnp.where(empty, Todo.RESTART, state.todo))
     still = largest(jnp.abs(task.potential.origin - task.params))
     return search._replace(
-        todo=todo.astype(jnp.int32),
+        todo=todo,
         x=jnp.where(empty, task.potential.origin, x),
         state=state._replace(landmark=barrier.form.central_factor() or search.state.landmark),
         potential=potential.scaled(strength),
@@ -306,12 +314,12 @@ def land(search: Search, task: Task) -> Search:
     """One try at an update that lands inside. If all fail, the inner point has been left behind."""
     aims = task.params, search.x, search.state.inner, search.share
     landed, share = landing.retreat(task.barrier, *aims, task.segments)
-    todo = jnp.select(
-        [landed.inside, share < landing.EXHAUSTED, search.cold],
-        [Todo.DONE, Todo.LAND, Todo.DONE],
-        Todo.RECENTER,
+    todo = _first_of(
+        (landed.inside, Todo.DONE),
+        (share < landing.EXHAUSTED, Todo.LAND),
+        (~search.cold, Todo.RECENTER),
     )
-    return search._replace(todo=todo.astype(jnp.int32), landed=landed, share=share)
+    return search._replace(todo=todo, landed=landed, share=share)
 
 
 def aim(barrier: Barrier, potential: Potential, entered: jax.Array) -> Potential:
