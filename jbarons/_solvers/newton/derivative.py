@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbarons._barriers.barrier import Barrier
 from jbarons._solvers.newton import round
 from jbarons._solvers.newton.state import NewtonState, Search, Task
 
@@ -46,7 +47,11 @@ def _play_jvp(primals: tuple, tangents: tuple) -> tuple[Search, Search]:
     def gate(condition: jax.Array, tree: T) -> T:
         return jax.tree.map(lambda a: a if _is_void(a) else jnp.where(condition, a, 0), tree)
 
-    still = change = changes[1].origin
+    # A round that starts afresh inside first puts its origin on the equalities.
+    settled, still = (task.lost | ~task.moving) & search.inside & ~search.entered, changes[1].origin
+    moves = gate(settled, (changes[0], still))
+    still = jnp.where(settled, jax.jvp(Barrier.settle, (task.barrier, x), moves)[1], still)
+    change, changes = still, (changes[0], changes[1]._replace(origin=still))
     for _ in range(_PASSES):
         change = jax.jvp(newton, (x, *given), gate(solved, (change, *changes)))[1]
     zeros = jax.tree.map(_zero, search)
