@@ -161,7 +161,7 @@ def step(search: Search, task: Task) -> Search:
     inside = rounding < 1
 
     if task.tolerance is None:
-        near = ((lag <= 1) | ~search.patient) & (
+        near = (lag <= 1) & (
             (1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu
         )
         near |= deviation <= 1
