@@ -145,7 +145,7 @@ def cap_by_newton_schulz(w: jax.Array) -> jax.Array:
 CLIPS = {EIGH: clip_by_eigh, SVD: clip_by_svd, NEWTON_SCHULZ: cap_by_newton_schulz}
 
 
-def _on_kernels(fn: Callable, params: Any, other: Callable = lambda leaf: leaf) -> Any:
+def on_kernels(fn: Callable, params: Any, other: Callable = lambda leaf: leaf) -> Any:
     return jax.tree.map_with_path(
         lambda path, leaf: (fn if path[-1].key == "kernel" else other)(leaf), params
     )
@@ -153,18 +153,18 @@ def _on_kernels(fn: Callable, params: Any, other: Callable = lambda leaf: leaf) 
 
 def kernels(params: Any) -> list[jax.Array]:
     """The matrices that are bounded."""
-    return jax.tree.leaves(_on_kernels(lambda w: w, params, lambda _: None))
+    return jax.tree.leaves(on_kernels(lambda w: w, params, lambda _: None))
 
 
 def optimizer(method: str, params: Any, schedule: Any) -> optax.GradientTransformation:
     """Adam, and whatever the method does after its step."""
     adam = optax.adam(schedule)
     if method == OURS:
-        sets = _on_kernels(lambda w: jbarons.spectral_ball(w.shape), params, lambda _: None)
+        sets = on_kernels(lambda w: jbarons.spectral_ball(w.shape), params, lambda _: None)
         return jbarons.constrain(adam, sets)
     if method == NORMALISED:
         return adam
-    return projected(adam, functools.partial(_on_kernels, CLIPS[method]))
+    return projected(adam, functools.partial(on_kernels, CLIPS[method]))
 
 
 class Run(NamedTuple):
@@ -179,7 +179,7 @@ def train(task: Task, method: str, steps: int, marks: int, rate: Any, seed: Any)
     model = task.model.clone(normalised=method == NORMALISED)
     inputs, targets = map(jnp.asarray, task.train)
     stats = dict(model.init(jax.random.key(seed), inputs[:1]))
-    start = _on_kernels(lambda w: 0.9 * w / jnp.linalg.norm(w, 2), stats.pop("params"))
+    start = on_kernels(lambda w: 0.9 * w / jnp.linalg.norm(w, 2), stats.pop("params"))
     opt = optimizer(method, start, lambda t: rate * optax.cosine_decay_schedule(1.0, steps)(t))
 
     def loss(params: Any, stats: Any, batch: jax.Array) -> tuple[jax.Array, Any]:
