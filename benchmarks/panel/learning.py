@@ -266,7 +266,9 @@ def assignment(forbidden: float, draw: int) -> float:
     rng = np.random.default_rng(draw)
     cost = np.where(rng.random((6, 6)) < 0.2, forbidden, rng.integers(1, 11, (6, 6)))
     points, state = _fixed_cost(_assignments(), cost)
-    excess = np.sum(cost * np.asarray(points[-1])) / cost[optimize.linear_sum_assignment(cost)].sum()
+    excess = (
+        np.sum(cost * np.asarray(points[-1])) / cost[optimize.linear_sum_assignment(cost)].sum()
+    )
     return 0.0 if flagged(state) else excess - 1
 
 

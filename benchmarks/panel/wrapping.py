@@ -80,7 +80,7 @@ def gaps(
     rng = np.random.default_rng(draw)
     root = np.linalg.qr(rng.normal(size=(DIM, DIM)))[0] * np.geomspace(0.3, 1, DIM)[:, None]
     hessian, target = root.T @ root + decay * np.eye(DIM), 2 * rng.normal(size=DIM)
-    offsets = np.where(TIMES < turn, 1, -1)[:, None] * (hessian @ target)
+    offsets = np.where(turn > TIMES, 1, -1)[:, None] * (hessian @ target)
     offsets += noise * rng.normal(size=(ROUNDS, DIM))
     data = rate * np.ones(ROUNDS), boost * np.ones(ROUNDS), offsets
     points = _run(SETS[kind](draw), 0 * target, root.T @ root, (adam, momentum, decay), data)

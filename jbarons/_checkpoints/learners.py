@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jbarons._barriers.barrier import Point
 from jbarons._numerics.arrays import dot, ratio, reciprocal, select
@@ -17,10 +18,9 @@ from jbarons._numerics.sums import Sum
 from jbarons._optimizers.matching import path_keys
 from jbarons._paper.algorithm1 import Algorithm1State
 from jbarons._rules import forgetting, leader
-from jbarons._rules.follower import Forces, Scales
+from jbarons._rules.follower import GAIN, Forces, Scales
 from jbarons._rules.history import History
 from jbarons._rules.rule import Memory
-from jbarons._rules.scales import squares_fade
 from jbarons._solvers.solver import Solver
 
 Read = Callable[[str], Any]
@@ -47,24 +47,23 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
         (_first if version == 1 else _second)(solver, x, read),
     )
     rescale, t = old.unit / old.history.unit, jnp.maximum(old.history.elapsed, 1)
-    # The squares may fade faster. They start at their lasting level, and r falls to match.
-    level = (2 / (1 + squares_fade(solver))) ** 0.5
-    root, (sums, learner) = level * rescale * jnp.sqrt(old.squares), blank
+    root, (sums, learner) = rescale * jnp.sqrt(old.squares), blank
     # In a box μ now differs by coordinate, and q must keep its ratio to it.
     linear = rescale * old.linear * (ratio(root, jnp.mean(root)) if solver.separable else 1)
     sums = sums._replace(linear=linear, root=root, total=old.unit * old.total)
     scales = learner.scales._replace(
         weight=rescale * old.weight,
         floor=rescale * old.floor,
-        travel=jnp.sum(root) * level * old.distance,
-        distance=level * old.distance,
+        travel=jnp.sum(root) * old.distance,
+        distance=old.distance,
         span=t,
     )
     means = learner.predictors.means + forgetting.sketch(rescale * old.total / t)
     variance = jnp.full_like(means[0], jnp.sum(root**2) / t / len(means[0]))
     predictors = learner.predictors._replace(means=means, variance=variance)
-    regret = learner.regret._replace(value=read("share") * old.regret)
-    learner = leader.Learner(old.history, predictors, scales, regret)
+    regret = read("share") * old.regret
+    account = learner.account._replace(regret=Sum(regret, 0 * regret), noise=jnp.abs(regret))
+    learner = leader.Learner(old.history, predictors, scales, account, learner.width)
     return select(old.history.elapsed > 0, Memory(sums, learner), blank)
 
 
@@ -106,7 +105,9 @@ def _constrain(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory
     if solver.separable:
         return Memory(Forces(force, jnp.full_like(force, penalty)), ())
     stride, floor = read("stride"), read("floor")
-    return Memory(Forces(force, None), Scales(penalty, stride, stride, floor, floor))
+    return Memory(
+        Forces(force, None), Scales(read("signal"), stride, floor, floor, 0 * floor + GAIN)
+    )
 
 
 def _algorithm1(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
@@ -127,6 +128,23 @@ def _algorithm1(version: int, solver: Solver, x: jax.Array, read: Read) -> Memor
     if shapes[0] == shapes[1] and (version > 1 or single):
         landmark, travel = old, read("travel")
     return Memory((), Algorithm1State(point, landmark, travel, tilt, read("cut")))
+
+
+def from_format_3(old: dict[tuple[str, ...], Any]) -> dict[tuple[str, ...], Any]:
+    """A state's arrays by their paths, with the fields that format 4 has added or renamed."""
+    peak = old["trend", "peak"]
+    new = {("trend", "stake"): np.full_like(peak, -np.inf)}
+    for path, value in old.items():
+        at, name = path[:3], ".".join(path[2:])
+        if name == "learner.regret.value":  # The regret so far counts as luck.
+            zero = np.zeros_like(value)
+            new |= {(*at, "account", "worst"): zero, (*at, "account", "noise"): np.abs(value)}
+            new |= {(*at, "account", "crude"): zero, (*at, "width"): zero}
+            new |= {(*at, "account", "regret", n): old[*at, "regret", n] for n in Sum._fields}
+        elif name == "learner.penalty":  # It was 0.3 times the ratio of the signal to the stride.
+            new[*at, "signal"] = value * old[*at, "stride"] / 0.3
+            new[*at, "gain"] = np.full_like(value, GAIN)
+    return old | new
 
 
 def _dotted(path: Any) -> str:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbarons._checkpoints.learners import from_format_3
 from jbarons._checkpoints.upgrade import resume_solvers, upgrade
 from jbarons._optimizers.matching import path_keys
 from jbarons._optimizers.state import FORMAT, BaronsState
@@ -75,7 +76,7 @@ def _upgrade(
         try:
             if version < 3:
                 return upgrade(old, version, template, own)
-            return resume_solvers(_without_solvers(old, template), own)
+            return resume_solvers(_without_solvers(from_format_3(old), template), own)
         except ValueError as error:
             failure = failure or error
     raise ValueError(f"{_name(path)} cannot be opened. {failure}. To open it, {_REMEDY}")

@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jbarons._numerics.arrays import epsilon, select
 from jbarons._numerics.reductions import reduce_all
 from jbarons._optimizers.state import BlockState
+from jbarons._optimizers.trend import Loss
 from jbarons._rules.hyperparameters import Hyper
-from jbarons._rules.rule import Memory, Report, Round, Rule
-from jbarons._solvers.landing import Segments
+from jbarons._rules.rule import TARGET_ROUNDING, Memory, Report, Round, Rule
+from jbarons._solvers.landing import Segments, rounded
 from jbarons._solvers.newton.derivative import borrow
-from jbarons._solvers.solver import Solver
+from jbarons._solvers.solver import Outcome, Solver
 
 
 class Arrays(NamedTuple):
@@ -35,6 +36,7 @@ class Played(NamedTuple):
     miss: jax.Array
     empty: jax.Array
     report: Report
+    loss: Loss | None
 
 
 def inspect(arrays: Arrays) -> list[jax.Array]:
@@ -72,6 +74,8 @@ def play(
 
     memory = select(outcome.empty, old, memory)
     bound = jnp.where(outcome.empty, jnp.inf, report.regret_bound)
+    # A formula keeps no state, and in its own dtype comes within rounding of the boundary.
+    inexact = jax.tree.leaves(solver_state) or any(dtype != x.dtype for _, dtype in segments)
     return Played(
         update=borrow(outcome.update, outcome.x - params),
         point=outcome.x,
@@ -80,4 +84,20 @@ def play(
         miss=jax.lax.stop_gradient(outcome.miss),
         empty=outcome.empty,
         report=report._replace(regret_bound=jax.lax.stop_gradient(bound)),
+        loss=_loss(round, outcome, segments, *rule.dual(solver, memory)) if inexact else None,
     )
+
+
+def _loss(
+    round: Round, outcome: Outcome, segments: Segments, slope: jax.Array, weight: jax.Array
+) -> Loss:
+    """Rounding moves the parameters off the point, and may keep the barrier's weight up."""
+    solver, x = round.solver, outcome.x
+    landed = rounded(round.params + outcome.update, segments)
+    gains = jnp.abs(round.gradient if round.signal is None else round.signal) * solver.scale
+    size = jnp.abs(slope) * jnp.minimum(jnp.abs(x), jnp.abs(x - solver.center))
+    sums = [slope * (landed - x), size]
+    off, size, least = reduce_all(sums, [[jnp.where(gains > 0, -gains, -jnp.inf)]])
+    gap = jnp.where(outcome.rounding > TARGET_ROUNDING / 2, weight * solver.nu, 0)
+    stake = jnp.where(least > -jnp.inf, -least * solver.nu, 0)
+    return jax.lax.stop_gradient(Loss(off + gap, size, stake))

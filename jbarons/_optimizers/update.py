@@ -79,7 +79,7 @@ def update(
             return functools.partial(round.play, layout.rule, segments, *shared)
 
         played.append(group.map_dtypes(make, solvers[i], kept[i][2], arrays[i], checks[i][0]))
-    steps, points, coordinates, states, misses, empties, reports = (
+    steps, points, coordinates, states, misses, empties, reports, losses = (
         [own[i] for own in played] for i in range(len(round.Played._fields))
     )
 
@@ -99,13 +99,15 @@ def update(
         ]
     )
     status = jnp.where(astray & (status <= Status.NOT_CENTERED), int(alarm), status)
+    seen, held = trend.held(seen, [loss for loss in losses if loss])
+    status = jnp.where(held & (status <= Status.NOT_CENTERED), int(Status.HELD_BY_ROUNDING), status)
     # A round in which every set was empty counts as skipped.
     counted = active if layout.free else active & _most([~empty for empty in empties])
     miss = jnp.fmin(
         _most([jnp.zeros_like(state.miss), *misses]), jnp.finfo(state.miss.dtype).max / 4
     )
     counts = _count(state.diagnostics, reports, counted, status)
-    counts, miss, states = together((counts, miss, states))
+    counts, miss, states, seen = together((counts, miss, states, seen))
     state = BaronsState(
         state.format, counts, seen, miss, **layout.pack(points, coordinates, states)
     )

@@ -1,60 +1,74 @@
-"""The regret certificate. It holds whatever the rule forgets, clips or weights.
+"""Bounds on the regret, from above and below. They hold whatever the rule forgets or clips.
 
 For convex losses the regret against u is at most Σ⟨gₜ, xₜ − u⟩. With G = Σgₜ and x the current
 point, that is Σ⟨gₜ, xₜ − x⟩, which is summed as the rounds go, plus ⟨G, x − u⟩. A closed form knows
 the most that this can be. Elsewhere x nearly minimises μΦ + ⟨q, ·⟩, so ⟨q, x − u⟩ is at most about
 μν, and what G differs from a multiple of q by is bounded through the set's diameter.
+
+The first sum alone is the regret against a point that was played. If it outgrows √t, forgetting
+is being exploited, as when two learners chase each other in a game.
 """
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._numerics.arrays import epsilon
 from jbarons._numerics.sums import Sum
+from jbarons._rules.history import Entry
 from jbarons._rules.rule import Round
 from jbarons._solvers.solver import Outcome
 
+_LUCK = 2.0  # A regret of so many times its `noise` is more than a sound learner suffers.
+
+
+class Account(NamedTuple):
+    """The running sums, in the gradients' own unit.
+
+    Attributes:
+        regret: Σ⟨gₜ, xₜ − x⟩.
+        worst: Its peak, or inf once the set has changed and no point is fixed to compare.
+        noise: The root of the summed squares of ⟨|gₜ|, |xₜ − centre|⟩.
+        crude: The peak of ⟨|G|, diameter⟩, which bounds G's rounding; inf once the bound is void.
+    """
+
+    regret: Sum
+    worst: jax.Array
+    noise: jax.Array
+    crude: jax.Array
+
+    @property
+    def exploited(self) -> jax.Array:
+        return (self.worst > _LUCK * self.noise) & (self.worst < jnp.inf)
+
 
 def terms(
-    round: Round,
-    outcome: Outcome,
-    before: jax.Array,
-    total: jax.Array,
-    linear: jax.Array,
-    root: jax.Array,
+    round: Round, outcome: Outcome, before: jax.Array, total: jax.Array, linear: jax.Array
 ) -> list[jax.Array]:
-    """Vectors whose sums `certify` takes.
-
-    `before` and `total` are G without and with the round, and `linear` is the multiple of q.
-    `root` is √t.
-    """
+    """Vectors whose sums `certify` takes, from G without and with the round and q's multiple."""
     solver, x, g = round.solver, outcome.x, round.gradient
-    if not solver.bounded:
-        return []
     played = jnp.where(g == 0, 0, g * (round.params - x))
     growth = before * (round.x - x) + played + 2 * epsilon(x) * (jnp.abs(g * x) + jnp.abs(played))
-    crude = jnp.abs(total) * solver.diameter
-    rounding = epsilon(x) * root * crude  # G's errors are a random walk.
-    if (exact := solver.reach(total, x)) is not None:
-        return jax.lax.stop_gradient([growth, exact + rounding])
-    rest = jnp.abs(total - linear) * solver.diameter
-    return jax.lax.stop_gradient([growth, crude + rounding, rest + rounding])
+    found = [growth, jnp.abs(g * (x - solver.center))]
+    if solver.bounded:
+        exact = solver.reach(total, x)
+        rest = jnp.abs(total - linear) * solver.diameter if exact is None else exact
+        found += [jnp.abs(total) * solver.diameter, rest]
+    return jax.lax.stop_gradient(found)
 
 
 def certify(
-    regret: Sum, sums: list[jax.Array], outcome: Outcome, weight: jax.Array
-) -> tuple[Sum, jax.Array]:
-    """The running sum and the bound, with `weight` the same multiple of μ.
-
-    Both stay inf once the solver has seen the set change, or a sum has overflowed.
-    """
-    if not sums:
-        return regret, jnp.full_like(weight, jnp.inf)
-    growth, reach, *rest = sums
-    if rest:
-        reach = jnp.fmin(reach, weight * outcome.gap + rest[0])
-    regret = regret.add(growth)
+    old: Account, sums: list[jax.Array], outcome: Outcome, entry: Entry, gap: jax.Array | float
+) -> tuple[Account, jax.Array]:
+    """The new sums and the upper bound. `gap` is what the barrier adds to the terms' reach."""
+    growth, swing, crude, rest = sums if sums[2:] else (*sums, jnp.inf, jnp.inf)
+    regret, peak = old.regret.add(growth), jnp.maximum(old.crude, crude)
+    # G's rounding errors are a random walk, and they stay when G shrinks again.
+    reach = jnp.fmin(crude, gap + rest) + epsilon(peak) * jnp.sqrt(entry.rounds) * peak
     bound = regret.value + reach + 2 * epsilon(reach) * (jnp.abs(regret.value) + jnp.abs(reach))
     sound = ~outcome.changed & jnp.isfinite(bound)
-    regret = Sum(jnp.where(sound, regret.value, jnp.inf), jnp.where(sound, regret.error, 0))
-    return jax.lax.stop_gradient((regret, jnp.where(sound, bound, jnp.inf)))
+    worst = jnp.fmax(old.worst, regret.value)
+    regret = Sum(*(jnp.where(jnp.isfinite(regret.value), part, 0) for part in regret))
+    new = Account(regret, worst, jnp.hypot(old.noise, swing), jnp.where(sound, peak, jnp.inf))
+    return jax.lax.stop_gradient((new, jnp.where(sound, bound, jnp.inf)))

@@ -13,12 +13,9 @@ import jax.numpy as jnp
 from jbarons._numerics.arrays import epsilon, ratio
 from jbarons._numerics.reductions import together
 from jbarons._numerics.sums import power_of_two
-from jbarons._rules.rule import Round
+from jbarons._rules.rule import WILD, Round
 
 FADE = 2.5  # Round s weighs (s/t)^this in the running sums, so that they outlive a bad start.
-_WILD = 3.0  # Times the peak. Gaussian noise all but never reaches it.
-_MAX_RATE = 1e6  # Beyond it the first step alone reaches what float32 can resolve.
-_CANCELLED = 16  # In epsilons of what the equalities took from an entry: the rest is rounding.
 
 
 class History(NamedTuple):
@@ -78,18 +75,19 @@ def fade(power: float | jax.Array, span: jax.Array, pace: jax.Array) -> jax.Arra
 
 def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
     """Notes a gradient's size. A round with no gradient or no rate changes nothing."""
-    size, rate = round.size, jnp.minimum(round.hyper["learning_rate"], _MAX_RATE)
+    # At a higher rate, the first step alone would reach what the dtype can resolve.
+    size, rate = round.size, jnp.minimum(round.hyper["learning_rate"], 1 / epsilon(round.size))
     counts, known = (size > 0) & (rate > 0), (old.elapsed > 0) & clip
     top_rate = jnp.where(counts, jnp.maximum(old.top_rate, rate), old.top_rate)
     pace = jnp.where(counts, jnp.where(rate < top_rate, ratio(rate, top_rate), 1), 0)
 
     # The first gradient has only the second to be judged by, and is clipped in hindsight.
-    wild_first = counts & known & (old.elapsed <= 1) & (old.peak > _WILD**2 * size)
-    peak = jnp.where(wild_first, _WILD**2 * size, old.peak)
+    wild_first = counts & known & (old.elapsed <= 1) & (old.peak > WILD**2 * size)
+    peak = jnp.where(wild_first, WILD**2 * size, old.peak)
     past = jnp.where(wild_first, peak * ratio(old.unit, old.peak), old.unit)
-    clipped = counts & known & (size > _WILD * peak)
-    taken = jnp.where(clipped, _WILD * peak, jnp.where(counts, size, 0))
-    peak = jnp.maximum(fade(1, old.elapsed, pace) * peak, jnp.minimum(size, _WILD * taken))
+    clipped = counts & known & (size > WILD * peak)
+    taken = jnp.where(clipped, WILD * peak, jnp.where(counts, size, 0))
+    peak = jnp.maximum(fade(1, old.elapsed, pace) * peak, jnp.minimum(size, WILD * taken))
 
     new, own = (
         History(peak, old.elapsed + pace, top_rate),
@@ -111,13 +109,3 @@ def record(old: History, round: Round, clip: bool) -> tuple[History, Entry]:
         rescale=past / unit,
     )
     return together((new, entry))
-
-
-def split(round: Round, entry: Entry) -> tuple[jax.Array, jax.Array | None]:
-    """The gradient in its own unit: its parts along the set and, but in a box, across it."""
-    whole = round.gradient * entry.per_own_unit
-    if round.solver.separable:
-        return whole, None
-    along = round.solver.tangent(round.state, whole)
-    noise = _CANCELLED * epsilon(whole) * jnp.abs(whole - along)
-    return jnp.where(jnp.abs(along) < noise, 0, along), whole - along

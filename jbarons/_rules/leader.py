@@ -9,12 +9,12 @@ Let e be the surprise: g less the mean gradient that q holds, which is 0 far fro
 
 - D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
 - The distance r follows its hypergradient: it grows while −e points along the recent path, and
-  shrinks while it points back. As in DoG, it is also at least about that path's length. As in
-  Kesten's rule, it shrinks while successive gradients swing to and fro.
+  shrinks while it points back. As in Kesten's rule, it also shrinks while successive gradients
+  swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
-`scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. docs/online.md has
-the argument for the regret.
+`scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. Nothing is forgotten
+while `certificate.py` finds the regret too high. docs/online.md has the argument for the regret.
 """
 
 from typing import NamedTuple
@@ -22,20 +22,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import between, epsilon, power, ratio, select
-from jbarons._numerics.reductions import reduce_all, together
+from jbarons._numerics.arrays import Data, between, epsilon, power, ratio, select
+from jbarons._numerics.reductions import largest, reduce_all, together
 from jbarons._numerics.sums import Sum, unbiased_add
 from jbarons._rules import certificate, forgetting, history, scales
 from jbarons._rules.history import Entry, History
 from jbarons._rules.hyperparameters import Hyper, ridge_of
-from jbarons._rules.rule import Memory, Proposal, Report, Round, headroom, report
-from jbarons._rules.scales import FAINT, SPREAD, TINY, Plan, Scales
+from jbarons._rules.rule import ROUNDINGS, TINY, Memory, Proposal, Report, Round, headroom, report
+from jbarons._rules.scales import FAINT, SPREAD, Plan, Scales
 from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Outcome, Solver
+from jbarons._solvers.status import Status, status_if
 
-# The hypergradient takes e as far as D held it back, and this share of it besides. In full, noise
-# that the barrier holds back would shrink r. With none, a facet could hide steps that are too long.
-_FELT = 0.1
+# The potential, its D, and which coordinates may move.
+Choice = tuple[Potential | Separable, jax.Array, jax.Array | bool]
 
 
 class Sums(NamedTuple):
@@ -60,12 +60,13 @@ class Sums(NamedTuple):
 
 
 class Learner(NamedTuple):
-    """All that is not like the point. `regret` is the certificate's running sum."""
+    """All that is not like the point. `width` is the largest that the set has had."""
 
     history: History
     predictors: forgetting.Predictors
     scales: Scales
-    regret: Sum
+    account: certificate.Account
+    width: jax.Array
 
 
 class Notes(NamedTuple):
@@ -88,18 +89,20 @@ class Leader(NamedTuple):
         pulled = zeros if solver.reach(zeros, zeros) is None else None
         sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros)
         past, own = History(zero, zero, zero), scales.blank(solver, hyper, zero)
-        return Memory(sums, Learner(past, forgetting.blank(zeros), own, Sum.like(zero)))
+        account = certificate.Account(Sum.like(zero), zero, zero, zero)
+        return Memory(sums, Learner(past, forgetting.blank(zeros), own, account, zero))
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Notes]:
-        solver, hyper, (sums, old) = round.solver, round.hyper, memory
+        solver, hyper, (sums, old) = round.solver, round.hyper, self._on_this_set(round, memory)
         # Without a quadratic term, an unbounded set's potential has no minimiser.
         damps = self.damped or not (solver.bounded or "radius" in hyper)
         past, entry = history.record(old.history, round, clip=damps)
-        along, across = history.split(round, entry)
+        along, across = _split(round, entry, sums)
         g, pace = entry.kept * along, entry.pace
         seen = forgetting.sketch(g)
         predictors, gamma, rates = forgetting.choose(old.predictors, seen, entry, old.scales.span)
-        gamma = jnp.where(pace > 0, hyper.get("forgetting", gamma), 0)
+        gamma = hyper.get("forgetting", jnp.where(old.account.exploited, 0, gamma))
+        gamma = jnp.where(pace > 0, gamma, 0)
         own, plan = scales.plan(old.scales, sums.root, round, entry, gamma, damps)
         own, plan, predictors, rates = together((own, plan, predictors, rates))
         means = forgetting.follow(predictors.means, seen, [*rates, plan.newest])
@@ -111,25 +114,15 @@ class Leader(NamedTuple):
         surprise = g - plan.foreseen * sums.linear
         squares = plan.keep_squares * sums.root**2 + pace * surprise**2
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
-        if damps:
-            quadratic = _quadratic(solver, root, sums.path, plan)
-        else:
-            quadratic = (ridge_of(solver, hyper) + TINY**2) / plan.per_weight
-        potential: Potential | Separable
-        if damps and solver.separable:  # Each coordinate's weight follows its √Σe².
-            moving &= (root > 0) | (linear != 0)  # A coordinate that has had no gradient waits.
-            weight = plan.per_root * (root + FAINT)
-            potential = Separable(weight, linear, round.x, quadratic)
-        else:
-            curvature = between(quadratic * plan.per_weight, TINY**2, TINY**-2)
-            potential = Potential(linear * plan.per_weight, round.x, jnp.sqrt(curvature))
+        regularise = _undamped if not damps else _in_a_box if solver.separable else _damped
+        potential, quadratic, awake = regularise(round, plan, linear, root, sums.path)
 
         notes = Notes(entry, plan, pace * surprise, quadratic, sums.total)
         across = None if across is None else plan.keep * sums.across + pace * entry.kept * across
         total = unbiased_add(sums.total, entry.own_unit * along, entry.rounds)
         sums = Sums(linear, root, across, pulled, sums.path, total)
-        learner = Learner(past, predictors, own, old.regret)
-        return Memory(sums, learner), Proposal(potential, moving), notes
+        learner = Learner(past, predictors, own, old.account, old.width)
+        return Memory(sums, learner), Proposal(potential, moving & awake), notes
 
     def observe(
         self, round: Round, memory: Memory, notes: Notes, outcome: Outcome
@@ -137,32 +130,25 @@ class Leader(NamedTuple):
         (sums, learner), (entry, plan, surprise, quadratic, before) = memory, notes
         old, move = learner.scales, outcome.move
         linear = sums.linear + quadratic * move
-        near, weight = plan.multiple * linear, plan.multiple * old.floor
-        # Moves below the point's rounding are lost, so none counts as shorter than that.
-        lost = entry.pace * quadratic * (epsilon(move) * round.x) ** 2
-        damping = jnp.abs(quadratic * move)
-        terms = certificate.terms(round, outcome, before, sums.total, near, plan.root_t)
-        found = reduce_all(
-            [
-                lost - surprise * move,
-                lost + quadratic * move * move,
-                -(between(surprise, -damping, damping) + _FELT * surprise) * sums.path,
-                jnp.abs(sums.path + move),
-                *terms,
-            ]
-        )
+        terms = certificate.terms(round, outcome, before, sums.total, plan.multiple * linear)
+        own = [-surprise * move, quadratic * move * move, -surprise * sums.path]
+        found = reduce_all([*own, jnp.abs(sums.path + move), *terms])
         correlation = learner.predictors.odds.correlation
         new, keep = scales.adapt(old, round.solver, entry, correlation, *found[:4])
         new = new._replace(floor=old.floor / headroom(outcome))
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
-        regret, bound = certificate.certify(learner.regret, found[4:], outcome, weight)
-        new, regret, bound, keep = together((new, regret, bound, (1 - plan.forgetting) * keep))
+        gap = 0 if sums.pulled is None else plan.multiple * old.floor * outcome.gap
+        account, bound = certificate.certify(learner.account, found[4:], outcome, entry, gap)
+        new, account, bound, keep = together((new, account, bound, (1 - plan.forgetting) * keep))
         pulled = None if sums.pulled is None else sums.pulled + quadratic * move
         sums = sums._replace(linear=linear, pulled=pulled, path=keep * sums.path + move)
         told = report(outcome, bound)._replace(
             forgetting=jax.lax.stop_gradient(plan.forgetting), clipped=entry.clipped
         )
-        return Memory(sums, learner._replace(scales=new, regret=regret)), told
+        if not round.solver.bounded:  # So far out, the sums can no longer resolve a way back.
+            far = FAINT * largest(jnp.abs(outcome.x)) > jnp.max(round.solver.scale) + 1
+            told = told._replace(status=jnp.maximum(told.status, status_if(far, Status.RAN_AWAY)))
+        return Memory(sums, learner._replace(scales=new, account=account)), told
 
     def dual(self, solver: Solver, memory: Memory) -> tuple[jax.Array, jax.Array]:
         sums, learner = memory
@@ -170,18 +156,62 @@ class Leader(NamedTuple):
         whole = sums.linear if sums.across is None else sums.linear + sums.across
         return share * whole, share * learner.scales.floor
 
+    def _on_this_set(self, round: Round, memory: Memory) -> Memory:
+        """The memory, or a blank one if the set has doubled beyond any width that it has had.
 
-def _quadratic(solver: Solver, root: jax.Array, path: jax.Array, plan: Plan) -> jax.Array:
-    """D."""
-    seen, root, mean = root > 0, root + FAINT, plan.mean
-    # A geometric mean: a coordinate's own path would let it run off exponentially on its own.
-    farther = (jnp.abs(path) * plan.per_step) * (2 * plan.per_path)
-    per_step = plan.per_step * (1 + SPREAD * plan.per_mean * root)
-    if solver.separable:
-        return root * per_step * power(1 + farther, -0.5)
+        q is the force that the old boundary held, and would throw the point across the new set.
+        """
+        old, width = memory.learner.width, jax.lax.stop_gradient(round.solver.width)
+        moved = (old > 0) & (jnp.abs(width - old) > ROUNDINGS * epsilon(old) * old)
+        anew, blank = moved & (width > 2 * old), self.init(round.solver, round.hyper)
+        sums, learner = select(anew, blank, memory)
+        account = learner.account._replace(
+            worst=jnp.where(moved, jnp.inf, learner.account.worst),
+            crude=jnp.where(anew, jnp.inf, learner.account.crude),
+        )
+        return Memory(sums, learner._replace(account=account, width=jnp.fmax(old, width)))
+
+
+def _split(round: Round, entry: Entry, sums: Sums) -> tuple[jax.Array, jax.Array | None]:
+    """The gradient in its own unit: its parts along the set and, if that is kept, across it."""
+    whole = round.gradient * entry.per_own_unit
+    if sums.across is None:
+        return whole, None
+    along = round.solver.tangent(round.state, whole)
+    noise = ROUNDINGS * epsilon(whole) * jnp.abs(whole - along)
+    return jnp.where(jnp.abs(along) < noise, 0, along), whole - along
+
+
+def _in_a_box(round: Round, plan: Plan, q: jax.Array, root: jax.Array, path: jax.Array) -> Choice:
+    """Each coordinate's μ follows its √Σe², and one that has had no gradient waits."""
+    quadratic = (root + FAINT) * _per_distance(plan, root, path, 1)
+    potential = Separable(plan.per_root * (root + FAINT), q, round.x, quadratic)
+    return potential, quadratic, (root > 0) | (q != 0)
+
+
+def _damped(round: Round, plan: Plan, q: jax.Array, root: jax.Array, path: jax.Array) -> Choice:
     # Fainter gradients and a wider range together mark a variable in smaller units. Either sign
     # alone is only an idle feature or a loose bound.
-    wider = solver.scale / jnp.min(jnp.where(solver.scale > 0, solver.scale, jnp.inf))
-    units = jnp.maximum(jnp.minimum(wider, jnp.where(seen, ratio(mean, root), 1)), 1)
-    quadratic = (root + SPREAD * mean / units) * per_step * power(units**2 + farther, -0.5)
-    return jnp.mean(quadratic) if solver.isotropic else quadratic
+    scale, fainter = round.solver.scale, jnp.where(root > 0, ratio(plan.mean, root + FAINT), 1)
+    wider = scale / jnp.min(jnp.where(scale > 0, scale, jnp.inf))
+    units = jnp.maximum(jnp.minimum(wider, fainter), 1)
+    quadratic = (root + SPREAD * plan.mean / units) * _per_distance(plan, root, path, units)
+    return _shared(round, plan, q, jnp.mean(quadratic) if round.solver.isotropic else quadratic)
+
+
+def _undamped(round: Round, plan: Plan, q: jax.Array, root: jax.Array, path: jax.Array) -> Choice:
+    ridge = ridge_of(round.solver, round.hyper) + TINY**2
+    return _shared(round, plan, q, ridge / plan.per_weight)
+
+
+def _shared(round: Round, plan: Plan, q: jax.Array, quadratic: jax.Array) -> Choice:
+    """All the coordinates have one μ."""
+    curvature = between(quadratic * plan.per_weight, TINY**2, TINY**-2)
+    return Potential(q * plan.per_weight, round.x, jnp.sqrt(curvature)), quadratic, True
+
+
+def _per_distance(plan: Plan, root: jax.Array, path: jax.Array, units: Data) -> jax.Array:
+    """1/r for each coordinate: less where its own path is long, and more for a large feature."""
+    # A geometric mean: a coordinate's own path would let it run off exponentially on its own.
+    farther = (jnp.abs(path) * plan.per_step) * (2 * plan.per_path)
+    return plan.per_step * (1 + SPREAD * plan.per_mean * root) * power(units**2 + farther, -0.5)

@@ -8,10 +8,12 @@ import jax.numpy as jnp
 from jbarons._rules.hyperparameters import Hyper
 from jbarons._solvers.solver import Outcome, Solver
 
-_TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
-_TOO_CLOSE, _RETREAT = 0.6, 0.9  # Under this much room, the barrier's weight grows by a ninth.
-_APPROACH = 0.02  # The share of the spare room that is used up in a round.
-_MAX_CHANGE = 2.0  # Newton's method follows a halving of the weight in a step or two.
+TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
+# The share of the way that a scale goes in a round. Ten rounds are Adam's memory for its momentum.
+SMOOTHING = 0.1
+WILD = 3.0  # Noise alone seldom takes a size to so many times its recent peak.
+ROUNDINGS = 16  # A result under so many epsilons of its inputs is mostly their rounding.
+TINY = 1e-18  # As good as 0, with a square that float32 holds.
 
 
 class Round(NamedTuple):
@@ -96,9 +98,8 @@ def headroom(outcome: Outcome) -> jax.Array:
     """The most by which the barrier's weight may be divided next round.
 
     Slacks shrink with the weight, so it stops falling before rounding would reach them. Near that
-    limit it changes slowly, since each change also moves the coordinates far from any facet.
+    limit it changes slowly, since each change also moves the coordinates far from any facet. It
+    at most halves or doubles, which Newton's method follows in a step or two.
     """
-    room = _TARGET_ROUNDING / outcome.rounding
-    growth = 1 + _APPROACH * (room - 1) * jnp.maximum(1, room / 2)
-    factor = jnp.where(room < _TOO_CLOSE, _RETREAT, jnp.minimum(growth, _MAX_CHANGE))
-    return jnp.where(outcome.centered, factor, 1 / _MAX_CHANGE)
+    factor = jnp.clip((TARGET_ROUNDING / outcome.rounding) ** SMOOTHING, 1 / 2, 2)
+    return jax.lax.stop_gradient(jnp.where(outcome.centered, factor, 1 / 2))

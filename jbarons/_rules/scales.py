@@ -12,20 +12,17 @@ from jbarons._numerics.arrays import ratio, select
 from jbarons._numerics.reductions import reduce_all
 from jbarons._rules.history import FADE, Entry, fade
 from jbarons._rules.hyperparameters import Hyper
-from jbarons._rules.rule import Round
+from jbarons._rules.rule import SMOOTHING, TINY, Round
 from jbarons._solvers.solver import Solver
 
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
-_SWING = 0.1  # Of Kesten's rule. On a trend the hypergradient alone makes the steps unstable.
-# As `FADE`, for the path and for μ. A longer path favours long steps. μ must outlive the first
-# moves' large gains, and a faster fade costs refreshes.
-_PATH_FADE, _WEIGHT_FADE = 0.7, 4.0
+_PATH_FADE = 0.7  # As `FADE`, for the path. A longer path favours long steps.
 _LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
+_PER_FACET = 3.0  # μ is the gains over this many times ν. AdaFTRL's worst case has 1.
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
 # coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
 SPREAD = 0.06
-TINY = 1e-18  # As good as 0, with a square that float32 holds.
 FAINT = TINY**0.75  # Likewise for √Σe², which divides.
 
 
@@ -82,7 +79,6 @@ class Plan(NamedTuple):
     per_mean: jax.Array
     per_root: jax.Array
     multiple: jax.Array
-    root_t: jax.Array
 
 
 def blank(solver: Solver, hyper: Hyper, zero: jax.Array) -> Scales:
@@ -101,18 +97,14 @@ def plan(
     # The start suggests a distance too. Only from a centre away from 0 does the set's width decide.
     central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
     start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
-    # The most that one coordinate can gain, which no choice of its unit changes.
-    gains = jnp.abs(round.gradient) * entry.per_own_unit * solver.scale
-    start, root, most = reduce_all([start, roots], [[gains if jnp.ndim(solver.scale) else size]])
-    most *= entry.kept if jnp.ndim(solver.scale) else solver.scale
-    start, root = start / solver.size, root / solver.size
+    start, root = (total / solver.size for total in reduce_all([start, roots]))
     distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
     step = jnp.clip(rate * distance * jnp.where(first, _PROBE, 1), TINY, 1 / TINY)
 
-    most = jnp.minimum(most / rate, size * _PROBE**2 * step if damps else jnp.inf)
-    # Slacks are about μ/q, and q grows with the span, so the floor does too.
-    floor = entry.rescale * old.floor * ratio(span, old.span)
-    floor = jnp.where(first, most * solver.size / _facets(solver), floor)
+    # At first μ balances the gain of a short move, or without D that of a move across the set.
+    length = jnp.minimum(jnp.max(solver.scale) / rate, _PROBE**2 * step if damps else jnp.inf)
+    floor = size * length * solver.size / _facets(solver)
+    floor = jnp.where(first, floor, entry.rescale * old.floor)
     wanted = keep * old.weight
     if "eta" in round.hyper:
         wanted = ratio(1 / entry.unit, rate * round.hyper["eta"])
@@ -135,8 +127,8 @@ def plan(
     return select(entry.pace > 0, new, old), Plan(
         forgetting=gamma,
         keep=keep,
-        keep_squares=keep * entry.rescale * fade(squares_fade(solver), span, entry.pace),
-        release=keep * share**3 * (1 - fade(2 * _WEIGHT_FADE, span, entry.pace)),
+        keep_squares=keep * entry.rescale * fade(1, span, entry.pace),
+        release=keep * share**3 * (1 - fade(FADE**2, span, entry.pace)),
         foreseen=ratio(entry.rescale, old.span),
         newest=ratio(entry.pace, span),
         per_weight=ratio(one, weight),
@@ -146,7 +138,6 @@ def plan(
         per_mean=ratio(one, mean),
         per_root=ratio(weight, mean),
         multiple=entry.unit * ratio(entry.rounds, span),
-        root_t=jnp.sqrt(entry.rounds),
     )
 
 
@@ -162,7 +153,7 @@ def adapt(
     # What the barrier holds back grows as μ falls, so this makes μ inverse to the learning rate.
     gain, rate = jnp.maximum(gain, 0), entry.rate
     gain += jnp.maximum(gain - travel, 0) * (rate**-2 - 1)
-    weight = fade(_WEIGHT_FADE, old.span, pace) * old.weight + gain / _facets(solver)
+    weight = fade(FADE, old.span, pace) * old.weight + gain / _facets(solver)
 
     # Moves that are slight beside μ are within the solver's tolerance, and say nothing of r. Moves
     # that were far longer than today's fade sooner, or they would hide these for ages.
@@ -176,19 +167,14 @@ def adapt(
     # Swings may be the stream's own, which no shorter step would calm. So they at most halve r.
     longest = jnp.maximum(old.longest, old.distance)
     room = jnp.maximum(2 * ratio(old.distance, longest) - 1, 0)
-    change -= _SWING * room * jnp.minimum(correlation, 0) ** 2
-    length /= solver.size
-    least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
-    distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
-    new = Scales(weight, old.floor, travel, noise, distance, longest, length, old.span)
+    change -= SMOOTHING * room * jnp.minimum(correlation, 0) ** 2
+    distance = jnp.clip(old.distance * jnp.exp(pace * change), TINY, 1 / TINY)
+    new = Scales(
+        weight, old.floor, travel, noise, distance, longest, length / solver.size, old.span
+    )
     return new, fade(_PATH_FADE, old.span, pace) * fade(_PATH_FADE * stale, t, pace)
 
 
-def squares_fade(solver: Solver) -> float:
-    """A box's D has no floor, so it must remember a coordinate's rare gradients for longer."""
-    return 1.0 if solver.separable else FADE
-
-
 def _facets(solver: Solver) -> jax.Array:
-    """About ν, but only d facets can be close at once. It is less where refreshes are dear."""
-    return (solver.nu / 4 + 2 * jnp.minimum(solver.nu, solver.size) + TINY) / solver.caution
+    """A multiple of ν, except that only d facets can be close at once."""
+    return _PER_FACET * jnp.minimum(solver.nu, solver.size) + TINY

@@ -28,8 +28,6 @@ from jbarons._solvers.status import Status, status_if
 class ClosedForm(Solver):
     """A subclass supplies the five methods that `solve` calls."""
 
-    softness: Any = 1e-3  # With no landmark to keep, the barrier can be as hard as a projection.
-
     def empty(self) -> jax.Array:
         """Whether the numbers leave no interior, or hold NaN."""
         return jnp.zeros((), bool)

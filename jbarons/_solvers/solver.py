@@ -72,8 +72,6 @@ class Solver:
         separable: Whether the coordinates are independent, so that each may have its own weight
             on the barrier, and move or not.
         isotropic: Whether it takes only one stiffness for all the coordinates.
-        caution: The factor on the barrier's weight that `barons` should use, to spare refreshes.
-        softness: The μ/ρ that `constrain` should use, in squared steps.
     """
 
     if TYPE_CHECKING:  # Each may be a field or a property.
@@ -93,12 +91,15 @@ class Solver:
 
     separable: Any = False
     isotropic: Any = False
-    caution: Any = 1.0
-    softness: Any = 0.1
 
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    @property
+    def width(self) -> Data:
+        """A number that grows with the set, so that a rule can tell when that has changed."""
+        return self.scale.mean()
 
     def barrier(self) -> Barrier:
         """The set's barrier, on flat vectors."""

@@ -28,6 +28,8 @@ class Status(enum.IntEnum):
     EMPTY_SET = 9
     STALLED = 10
     LIMITS_UNMET = 11
+    HELD_BY_ROUNDING = 12
+    RAN_AWAY = 13
 
     @property
     def message(self) -> str:
@@ -63,6 +65,11 @@ _MESSAGES = {
     Status.LIMITS_UNMET: "A limit of subject_to is broken. If its value in jbarons.limits(state) "
     "still improves, go on or raise the learning rate. If not, the limits cannot be met from "
     "here: loosen them, and check that constraint_fn has a gradient.",
+    Status.HELD_BY_ROUNDING: "Rounding in the parameters' dtype keeps them so far from the "
+    "boundary that the loss is well above its least. Use a wider dtype: float32 for bfloat16 or "
+    "float16, and float64 for float32. State a forbidden choice as a bound, not as a huge cost.",
+    Status.RAN_AWAY: "The parameters have run off along an unbounded set: the loss may have no "
+    "minimum there, or not be convex. Bound the set, or rescale a solution that is really so far.",
 }
 
 

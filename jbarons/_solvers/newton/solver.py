@@ -17,13 +17,6 @@ from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
 
-# The least is as good as a projection. A softer barrier keeps the point further from the facets,
-# where a landmark lasts longer, so the softness grows with the cost of a refresh.
-_SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
-# Likewise for the weight of `barons`: it grows from this cost on, to at most this many times. That
-# makes refreshes up to four times rarer, for up to half as much regret again. A large set's is at
-# least the last.
-_CHEAP_REFRESH, _MOST_CAUTION, _LARGE_CAUTION = 4.0, 7.0, 3.1
 _SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
 _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
 
@@ -55,14 +48,10 @@ class Newton(Solver):
     isotropic = property(lambda self: self.whole.isotropic)
 
     @property
-    def softness(self) -> float:
-        cost = self.whole.refresh_cost
-        return _SOFTNESS[0] if cost <= 1 else min(_SOFTNESS_PER_COST * cost, _SOFTNESS[1])
-
-    @property
-    def caution(self) -> float:
-        least = _LARGE_CAUTION if self.whole.form.large else 1.0
-        return min(max(self.whole.refresh_cost / _CHEAP_REFRESH, least), _MOST_CAUTION)
+    def width(self) -> Data:
+        """`scale` stays as the set was built, so the sides show what `replace` has done."""
+        sides = jnp.abs(jnp.concatenate([self.whole.sides, jnp.asarray(self.whole.form.side)]))
+        return self.scale.mean() + jnp.sum(jnp.where(sides < jnp.inf, sides, 0))
 
     def barrier(self) -> Barrier:
         return self.whole
