@@ -266,10 +266,8 @@ def assignment(forbidden: float, draw: int) -> float:
     rng = np.random.default_rng(draw)
     cost = np.where(rng.random((6, 6)) < 0.2, forbidden, rng.integers(1, 11, (6, 6)))
     points, state = _fixed_cost(_assignments(), cost)
-    excess = (
-        np.sum(cost * np.asarray(points[-1])) / cost[optimize.linear_sum_assignment(cost)].sum()
-    )
-    return 0.0 if flagged(state) else excess - 1
+    least = cost[optimize.linear_sum_assignment(cost)].sum()
+    return 0.0 if flagged(state) else np.sum(cost * np.asarray(points[-1])) / least - 1
 
 
 _assignments = functools.cache(lambda: jbarons.doubly_stochastic(6))

@@ -34,18 +34,18 @@ def _optimizer(rate: jax.Array, adam: jax.Array, momentum: jax.Array, decay: jax
 
     def update(grads: Any, states: tuple, params: Any) -> tuple[Any, tuple]:
         grads += decay * params
-        steps, states = zip(*(w.update(grads, s) for w, s in zip(ways, states, strict=True)))
-        return -rate * jnp.where(adam, *steps), states
+        (scaled, first), (plain, second) = (ways[i].update(grads, states[i]) for i in range(2))
+        return -rate * jnp.where(adam, scaled, plain), (first, second)
 
     return optax.GradientTransformation(lambda x: tuple(way.init(x) for way in ways), update)
 
 
 @jax.jit
-def _run(domain: Any, start: Any, hessian: Any, settings: tuple, data: tuple) -> jax.Array:
+def _run(domain: Any, start: Any, hessian: Any, settings: tuple, data: tuple) -> tuple[Any, Any]:
     def make(row: tuple) -> optax.GradientTransformation:
         return jbarons.constrain(_optimizer(row[0], *settings), domain)
 
-    return play(make, start, lambda x, row: row[1] * (hessian @ x + row[2]), data)[0]
+    return play(make, start, lambda x, row: row[1] * (hessian @ x + row[2]), data)
 
 
 def _least(kind: str, draw: int, hessian: np.ndarray, target: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ def gaps(
     offsets = np.where(turn > TIMES, 1, -1)[:, None] * (hessian @ target)
     offsets += noise * rng.normal(size=(ROUNDS, DIM))
     data = rate * np.ones(ROUNDS), boost * np.ones(ROUNDS), offsets
-    points = _run(SETS[kind](draw), 0 * target, root.T @ root, (adam, momentum, decay), data)
+    points = _run(SETS[kind](draw), 0 * target, root.T @ root, (adam, momentum, decay), data)[0]
     errors = np.r_[points, [_least(kind, draw, hessian, target)]] - target
     losses = np.sum(errors @ hessian * errors, axis=1)
     return (losses[:-1] - losses[-1]) / (losses[0] - losses[-1])
@@ -99,12 +99,20 @@ def ends(kind: str, draw: int, **options: Any) -> float:
     return max(gaps(kind, draw, **options)[-100:].mean(), 1e-5)
 
 
+def newton_steps(draw: int) -> float:
+    """The mean Newton steps of a round, in a run that goes on long after it has converged."""
+    offsets = np.tile(5 * unit_rows(1, DIM, draw + 1), (ROUNDS, 1))
+    data = 0.05 * COSINE, np.ones(ROUNDS), offsets
+    state = _run(polytope(draw), np.zeros(DIM), np.eye(DIM), (True, 0.0, 0.0), data)[1]
+    return float(jbarons.diagnostics(state).newton_steps) / ROUNDS
+
+
 def idle(draw: int) -> float:
     """How far Adam's coordinates that have no gradient drift from a start far inside a ball."""
     used = np.arange(DIM) < DIM // 2
     offsets = used * np.random.default_rng(draw).normal(size=(ROUNDS, DIM))
     data, start = (np.full(ROUNDS, 0.01), np.ones(ROUNDS), offsets), np.full(DIM, 0.1)
-    points = _run(jbarons.ball(DIM), start, np.diag(1.0 * used), (True, 0.0, 0.0), data)
+    points = _run(jbarons.ball(DIM), start, np.diag(1.0 * used), (True, 0.0, 0.0), data)[0]
     return np.abs(np.asarray(points)[:, ~used] - 0.1).max()
 
 
@@ -132,12 +140,12 @@ def _shifting(domain: Any, data: tuple) -> jax.Array:
     return play(make, jnp.zeros(DIM), lambda _, row: row[1], data)[0]
 
 
-def shifted(distance: float, draw: int) -> float:
-    """The rounds until 99% of the best gain is kept, once a polytope shifts and its costs change."""
+def shifted(distance: float, turn: int, draw: int) -> float:
+    """The rounds until 99% of the best gain is kept, once a polytope shifts and costs change."""
     rows, (first, cost, way) = unit_rows(5 * DIM, DIM, draw), unit_rows(3, DIM, draw + 1)
-    late = np.arange(4000)[:, None] >= 1000
+    late = np.arange(4000)[:, None] >= turn
     data = 1 + late * (rows @ (distance * way)), np.where(late, cost, first)
-    points = np.asarray(_shifting(polytope(draw), data), float)[1000:] - distance * way
+    points = np.asarray(_shifting(polytope(draw), data), float)[turn:] - distance * way
     best = optimize.linprog(cost, rows, np.ones(len(rows)), bounds=(None, None)).fun
     return settled(1 - points @ cost / best, 0.01)
 
@@ -229,6 +237,7 @@ _RUNS: dict[str, tuple[Callable, dict]] = {
     "a reversal": (arrives, {"rate": 0.05 * COSINE, "turn": 500}),
     "a reversal in noise": (ends, {"rate": 0.05 * COSINE, "noise": 1.0, "turn": 750}),
     "a rate that jumps": (ends, _SGD | {"rate": np.where(TIMES // 100 % 2, 3e-5, 0.3)}),
+    "a warm-up in one jump": (arrives, _SGD | {"rate": np.where(TIMES < 200, 3e-5, 0.3)}),
     "an outlier": (arrives, _SGD | {"boost": np.where(TIMES == 200, 1e9, 1)}),
     "rare gradients": (ends, {"rate": 0.05 * COSINE, "boost": TIMES % 20 == 0}),
     "decay": (ends, _SGD | {"decay": 2.0}),
@@ -241,7 +250,9 @@ TRIALS: dict[str, Callable[[int], float]] = {
     },
     "constrain, decay: monotone": decayed_monotone,
     "constrain, idle coordinates": idle,
-    **{f"constrain, shift: {far:g}": functools.partial(shifted, far) for far in (0.0, 10.0, 100.0)},
+    **{f"constrain, shift: {d:g}": functools.partial(shifted, d, 1000) for d in (0.0, 10.0, 100.0)},
+    "constrain, shift: early": functools.partial(shifted, 100.0, 60),
+    "constrain, Newton steps": newton_steps,
     "constrain, bfloat16": bfloat16,
     **{
         f"spectral {name}: {optimizer}": functools.partial(network, name, optimizer)
