@@ -14,6 +14,7 @@ from benchmarks import (
     speed,
     versions,
 )
+from benchmarks.panel.__main__ import main as panel
 from benchmarks.timing import tune
 
 
@@ -40,6 +41,13 @@ def test_versions(capsys):
 def test_drift(capsys):
     drift.main(["--smoke", "--only", "spikes"])
     assert "| 0.01 |" in capsys.readouterr().out
+
+
+@pytest.mark.slow
+def test_panel(capsys):
+    panel(["--only", "box: plain", "Adam: box"])
+    printed = capsys.readouterr().out
+    assert "| box: plain |" in printed and "Adam: box |" in printed and "nan" not in printed
 
 
 @pytest.mark.slow

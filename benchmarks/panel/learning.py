@@ -107,6 +107,14 @@ def linear_in_a_box(kind: str, draw: int) -> float:
     return (loss + np.abs(gradients.sum(axis=0)).sum()) / np.linalg.norm(gradients, axis=0).sum()
 
 
+def unequal(draw: int) -> float:
+    """The share of the best gain that a box's coordinates miss beside a far louder one."""
+    rng = np.random.default_rng(draw)
+    cost, factors = rng.choice([-1, 1], DIM), np.where(np.arange(DIM), 1, 1e6)
+    points = stream(cube(), factors * (cost + rng.normal(size=(ROUNDS, DIM))))[0]
+    return 1 + np.mean(points[:, 1:] * cost[1:])
+
+
 def spikes(draw: int) -> float:
     """Regret under a rare large gradient that recurs, over AdaGrad's."""
     ours, peer = np.sum([drift.spike_regrets(0.01, 4 * draw + i, 10_000) for i in range(4)], axis=0)
@@ -300,6 +308,7 @@ TRIALS: dict[str, Callable[[int], float]] = {
     "tracking: outside": functools.partial(tracking, "40 stretches", 3.0),
     "tracking: drifting": functools.partial(tracking, "drifting", 0.7),
     "tracking: a trend": trend,
+    "box: unequal": unequal,
     "spikes": spikes,
     "wild first gradient": functools.partial(regression, "box", wild=1),
     "wild 20th gradient": functools.partial(regression, "box", wild=20),

@@ -99,12 +99,12 @@ def ends(kind: str, draw: int, **options: Any) -> float:
     return max(gaps(kind, draw, **options)[-100:].mean(), 1e-5)
 
 
-def newton_steps(draw: int) -> float:
-    """The mean Newton steps of a round, in a run that goes on long after it has converged."""
+def refreshes(draw: int) -> float:
+    """The refreshes of a run that goes on long after it has converged."""
     offsets = np.tile(5 * unit_rows(1, DIM, draw + 1), (ROUNDS, 1))
-    data = 0.05 * COSINE, np.ones(ROUNDS), offsets
+    data = np.full(ROUNDS, 0.01), np.ones(ROUNDS), offsets
     state = _run(polytope(draw), np.zeros(DIM), np.eye(DIM), (True, 0.0, 0.0), data)[1]
-    return float(jbarons.diagnostics(state).newton_steps) / ROUNDS
+    return float(jbarons.diagnostics(state).refreshes)
 
 
 def idle(draw: int) -> float:
@@ -252,7 +252,7 @@ TRIALS: dict[str, Callable[[int], float]] = {
     "constrain, idle coordinates": idle,
     **{f"constrain, shift: {d:g}": functools.partial(shifted, d, 1000) for d in (0.0, 10.0, 100.0)},
     "constrain, shift: early": functools.partial(shifted, 100.0, 60),
-    "constrain, Newton steps": newton_steps,
+    "constrain, refreshes": refreshes,
     "constrain, bfloat16": bfloat16,
     **{
         f"spectral {name}: {optimizer}": functools.partial(network, name, optimizer)

@@ -22,7 +22,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import epsilon, lesser, power, ratio, select
+from jbarons._numerics.arrays import epsilon, power, ratio, select
 from jbarons._numerics.reductions import reduce_all, together
 from jbarons._numerics.sums import power_of_two, rough_reciprocal
 from jbarons._rules.hyperparameters import Hyper
@@ -152,7 +152,7 @@ def _in_a_box(round: Round, old: Forces, _: tuple) -> tuple[Memory, Proposal, ja
     bottom = jnp.where(anew, step, jnp.where(tells, wanted + found, 1))
     penalty = jnp.where(anew, 1, old.penalty) * ratio(jnp.where(anew, GAIN * most, top), bottom)
 
-    square = _SOFTNESS * step * lesser(step, round.solver.scale) + _least(step) ** 2
+    square = _SOFTNESS * step**2 + _least(step) ** 2
     rho = jnp.where(penalty > 0, penalty, 1)
     unit = rough_reciprocal(rho)  # ρ may be so small that its products would underflow.
     rho, force = rho * unit, old.force * unit

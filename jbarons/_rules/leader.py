@@ -145,8 +145,9 @@ class Leader(NamedTuple):
         told = report(outcome, bound)._replace(
             forgetting=jax.lax.stop_gradient(plan.forgetting), clipped=entry.clipped
         )
-        if not round.solver.bounded:  # So far out, the sums can no longer resolve a way back.
-            far = FAINT * largest(jnp.abs(outcome.x)) > jnp.max(round.solver.scale) + 1
+        if not round.solver.bounded:  # So far out, the set's own scale is lost in rounding.
+            known = jnp.max(round.solver.scale) + round.hyper.get("radius", 1)
+            far = float(jnp.finfo("float32").eps) * largest(jnp.abs(outcome.x)) > known
             told = told._replace(status=jnp.maximum(told.status, status_if(far, Status.RAN_AWAY)))
         return Memory(sums, learner._replace(scales=new, account=account)), told
 

@@ -101,5 +101,5 @@ def headroom(outcome: Outcome) -> jax.Array:
     limit it changes slowly, since each change also moves the coordinates far from any facet. It
     at most halves or doubles, which Newton's method follows in a step or two.
     """
-    factor = jnp.clip((TARGET_ROUNDING / outcome.rounding) ** SMOOTHING, 1 / 2, 2)
-    return jax.lax.stop_gradient(jnp.where(outcome.centered, factor, 1 / 2))
+    room = TARGET_ROUNDING / jax.lax.stop_gradient(outcome.rounding)
+    return jnp.clip(room**SMOOTHING, 1 / 2, 2)

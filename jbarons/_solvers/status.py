@@ -69,7 +69,7 @@ _MESSAGES = {
     "boundary that the loss is well above its least. Use a wider dtype: float32 for bfloat16 or "
     "float16, and float64 for float32. State a forbidden choice as a bound, not as a huge cost.",
     Status.RAN_AWAY: "The parameters have run off along an unbounded set: the loss may have no "
-    "minimum there, or not be convex. Bound the set, or rescale a solution that is really so far.",
+    "minimum there, or not be convex. Bound the set, or pass radius if the solution is that far.",
 }
 
 

@@ -9,6 +9,7 @@ import optax
 import pytest
 
 import jbarons
+from benchmarks.panel import wrapping
 from jbarons import Status
 from jbarons._compat import enable_x64
 from tests.support import play, status, unit_rows, wide
@@ -147,6 +148,30 @@ def test_a_line_search_reaches_the_optimum(search):
     points = jax.lax.scan(step, (jnp.zeros(8), opt.init(jnp.zeros(8))), length=ROUNDS)[1]
     assert np.all(np.abs(points) < 1)
     assert gap_left(points[-1], lambda z: [cp.abs(z) <= 1]) < 1e-3
+
+
+def test_weight_decay_inside_the_optimizer_does_not_bias_the_answer():
+    assert wrapping.decayed_monotone(200) < 1e-3
+
+
+def test_a_set_that_shifts_does_not_turn_its_move_into_force():
+    assert wrapping.shifted(100.0, 60, 200) < 1000
+
+
+@pytest.mark.parametrize(("share", "held"), [(0.003, True), (0.5, False)])
+def test_a_ball_that_bfloat16_cannot_move_in_says_so(share, held):
+    weights, cost = jnp.asarray(np.random.default_rng(0).normal(size=(2, 256)), jnp.bfloat16)
+    radius = share * np.linalg.norm(wide(weights))
+    opt = jbarons.constrain(optax.adam(0.01), jbarons.ball(256, radius, center=wide(weights)))
+    points, state = play(opt, weights, lambda *_: cost, 300)
+    gain = (wide(weights) - wide(points[-1])) @ wide(cost) / np.linalg.norm(wide(cost))
+    assert (gain < 0.9 * radius) == held
+    assert status(state) == (Status.HELD_BY_ROUNDING if held else Status.OK)
+
+
+@pytest.mark.slow
+def test_a_recurrent_network_trains_as_well_as_under_clipping():
+    assert wrapping.network("recurrent", "Adam", 200) < 1.02
 
 
 def test_arguments_in_the_wrong_order_are_refused():

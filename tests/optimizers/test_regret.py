@@ -125,6 +125,24 @@ def test_the_certificate_holds_under_forgetting_and_a_schedule(forgetting):
     assert regret <= jbarons.diagnostics(state).regret_bound < np.inf
 
 
+@pytest.mark.slow
+def test_the_certificate_keeps_its_rounding_allowance_after_a_reversal():
+    rounds, rng = 10**6, np.random.default_rng(0)
+    signs = np.where(np.arange(rounds) < rounds // 2, 1, -1)[:, None]
+    gradients = (signs * rng.uniform(0.5, 1, 4) + 0.1 * rng.normal(size=(rounds, 4))).astype("f")
+    opt = jbarons.barons(jbarons.box(-1, 1))
+
+    def step(carry, gradient):
+        x, state = carry
+        updates, state = opt.update(gradient, state, x)
+        return (x + updates, state), (x, jbarons.diagnostics(state).regret_bound)
+
+    points, bounds = jax.lax.scan(step, (jnp.zeros(4), opt.init(jnp.zeros(4))), gradients)[1]
+    losses = np.cumsum(np.sum(wide(points) * gradients, axis=1))
+    regret = losses + np.abs(np.cumsum(wide(gradients), axis=0)).sum(axis=1)
+    assert np.all(regret <= bounds) and np.all(bounds < regret + 1e3)
+
+
 def test_the_certificate_is_infinite_on_an_unbounded_set():
     opt = jbarons.barons(jbarons.box(0, None), radius=1.0)
     state = play(opt, jnp.full(2, 0.5), lambda *_: -jnp.ones(2), 20)[1]

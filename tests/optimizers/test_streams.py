@@ -11,6 +11,7 @@ from scipy.optimize import linear_sum_assignment, linprog
 
 import jbarons
 from benchmarks import drift
+from benchmarks.panel import learning
 from jbarons._compat import enable_x64
 from tests.support import follow, play, repeat, status, unit_rows, wide
 
@@ -63,6 +64,34 @@ def test_regret_stays_within_descents_worst_case_against_an_adversary_that(name,
     promised = 2**1.5 * np.sqrt(np.cumsum(gradients**2, axis=0)).sum(axis=1)
     assert np.all(regret[4000:] < 2 * promised[4000:])
     assert regret[-1] <= jbarons.diagnostics(state).regret_bound < np.inf
+
+
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_two_learners_that_play_a_game_have_a_regret_like_the_root_of_the_rounds(symmetric):
+    gaps = learning.exploitability(200, 20_000, symmetric=symmetric)
+    assert gaps[-2000:].max() < 5 / 20_000**0.5
+
+
+def test_a_ball_that_widens_does_not_throw_the_point():
+    # The optimum is then 1.5 away, and the errors of all the later rounds are summed.
+    assert learning.resized_ball(1e4, 200) < 20
+
+
+def test_a_run_that_has_gone_off_along_a_half_line_says_so():
+    opt = jbarons.barons(jbarons.box(0, None))
+
+    @jax.jit
+    def end(variance):
+        points, state = play(opt, jnp.ones(1), lambda v, _: (1 - variance / v) / v, 3000)
+        return points[-1, 0], state
+
+    for variance in 1e-4, 0.3, 30.0:
+        found, state = end(variance)
+        arrived = found == pytest.approx(variance, rel=0.01)
+        assert status(state) == (jbarons.Status.OK if arrived else jbarons.Status.RAN_AWAY)
+    assert arrived
+    state = play(opt, jnp.ones(1), lambda *_: -jnp.ones(1), 300)[1]
+    assert status(state) == jbarons.Status.RAN_AWAY
 
 
 def test_a_spike_that_recurs_is_taken_whole():
@@ -132,7 +161,9 @@ def test_a_huge_cost_does_not_hide_the_ordinary_ones(x64):
     cost = np.where(rng.random((6, 6)) < 0.2, 1e6, rng.integers(1, 11, (6, 6)))
     best = cost[linear_sum_assignment(cost)].sum()
     with enable_x64(x64):
-        last = wide(follow(domain, domain.center, repeat(cost, 1000))[0][-1])
+        points, state = follow(domain, domain.center, repeat(cost, 1000))
+    last = wide(points[-1])
+    assert status(state) == (jbarons.Status.OK if x64 else jbarons.Status.HELD_BY_ROUNDING)
     assert cost[linear_sum_assignment(-last)].sum() == best
     # In float32 a forbidden entry is at least 1e-7, and the others keep a like share of the gap.
     assert np.sum(cost * last) < (1.001 if x64 else 1.4) * best
