@@ -107,7 +107,7 @@ def update(
         _most([jnp.zeros_like(state.miss), *misses]), jnp.finfo(state.miss.dtype).max / 4
     )
     counts = _count(state.diagnostics, reports, counted, status)
-    counts, miss, states, seen = together((counts, miss, states, seen))
+    counts, miss, states = together((counts, miss, states))
     state = BaronsState(
         state.format, counts, seen, miss, **layout.pack(points, coordinates, states)
     )

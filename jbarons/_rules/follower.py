@@ -9,10 +9,10 @@ it, as in an augmented Lagrangian. With x the point and g the gradient, a round 
     f' = f + ρ(x + u − x')
 
 Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales. The penalty
-ρ is a gain times the ratio of g + f to u, and μ follows their product, so it falls to 0 with the
-steps. The ratio is one of running means: one that swung with the noise would move the point that
-the run converges to. As in Rprop, the gain halves when the force turns back, and otherwise grows.
-So the force takes up a steady gradient fast, and averages a noisy one.
+ρ is a gain times the ratio of g + f to u, and μ/ρ follows u², so μ falls to 0 with the steps. The
+ratio is one of running means: one that swung with the noise would move the point that the run
+converges to. As in Rprop, the gain halves when the force turns back, and otherwise grows. So the
+force takes up a steady gradient fast, and averages a noisy one.
 
 A box keeps nothing but f and a ρ for each coordinate, and so has a rule of its own.
 """
@@ -43,7 +43,7 @@ from jbarons._solvers.solver import Outcome, Solver
 # The most and the least share of a blocked step's gradient that the force takes up in a round.
 # More is unstable under momentum, and less would take too long to recover.
 GAIN, _LEAST_GAIN = 0.3, 0.003
-_SOFTNESS = 0.003  # μ over the product of g + f and u. It leaves a slack far under one step.
+_SOFTNESS = 0.03  # μ/ρ in squared steps. It leaves a slack far under one step.
 
 
 class Forces(NamedTuple):
@@ -87,7 +87,8 @@ class Follower(NamedTuple):
         force, scales = memory.coordinates.force, memory.learner
         if not scales:
             return force
-        return force - jnp.clip(force, -_SOFTNESS * scales.signal, _SOFTNESS * scales.signal)
+        faint = _SOFTNESS * jnp.abs(scales.gain) * scales.signal
+        return force - jnp.clip(force, -faint, faint)
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Any]:
         memory, proposal, penalty = (_shared if memory.learner else _in_a_box)(round, *memory)
@@ -119,18 +120,20 @@ class Follower(NamedTuple):
 
 def _shared(round: Round, forces: Forces, old: Scales) -> tuple[Memory, Proposal, jax.Array]:
     """A round's potential with one ρ and one μ."""
-    totals = reduce_all([jnp.abs(a) for a in (round.gradient, round.signal, round.params)])
-    step, signal, point = (total / round.solver.size for total in totals)
+    totals = reduce_all([*map(jnp.abs, (round.gradient, round.signal, forces.force, round.params))])
+    step, signal, force, point = (total / round.solver.size for total in totals)
 
     def follow(mean: jax.Array, size: jax.Array) -> jax.Array:
         moved = mean + SMOOTHING * (jnp.minimum(size, WILD**2 * mean) - mean)
         return jnp.where(mean > 0, jnp.where(_tells(step, point) & (size > 0), moved, mean), size)
 
     signal, stride = follow(old.signal, signal), follow(old.stride, step)
+    # A force that stands well above the signal is not noise, whatever its turns.
+    gain = jnp.maximum(jnp.abs(old.gain), GAIN * jnp.minimum(ratio(force, WILD * signal), 1) ** 2)
     # A wild step, as when the rate has jumped, changes the force no more than a long usual one.
-    length, gain = jnp.maximum(stride, step / WILD), jnp.abs(old.gain)
+    length = jnp.maximum(stride, step / WILD)
     penalty = gain * ratio(signal, length)
-    square = jnp.maximum(_SOFTNESS * stride * length / gain, ratio(old.floor, penalty))
+    square = jnp.maximum(_SOFTNESS * stride * length, ratio(old.floor, penalty))
     new = select(step > 0, Scales(signal, stride, penalty * square, old.floor, old.gain), old)
     new, penalty, square = together((new, penalty, square))
     # Divided by μ, the potential is Φ(z) + ½‖z − x − wanted‖²/square.
@@ -146,7 +149,7 @@ def _in_a_box(round: Round, old: Forces, _: tuple) -> tuple[Memory, Proposal, ja
     wanted, found = GAIN * signal, old.penalty * step
     tells, most = _tells(step, jnp.abs(round.params)) & (wanted > 0), signal + jnp.abs(old.force)
     # If the force would change by far more than the gradient, as when the rate has jumped, ρ
-    # starts anew. The cases share one division, whose result XLA writes to memory.
+    # starts anew. So does the force, or f/ρ would be a step of its own.
     anew = ((old.penalty == 0) | (found > WILD * most)) & (step > 0) & (most > 0)
     top = jnp.where(tells, wanted + found + 2 * SMOOTHING * (wanted - found), 1)
     bottom = jnp.where(anew, step, jnp.where(tells, wanted + found, 1))
@@ -155,9 +158,11 @@ def _in_a_box(round: Round, old: Forces, _: tuple) -> tuple[Memory, Proposal, ja
     square = _SOFTNESS * step**2 + _least(step) ** 2
     rho = jnp.where(penalty > 0, penalty, 1)
     unit = rough_reciprocal(rho)  # ρ may be so small that its products would underflow.
-    rho, force = rho * unit, old.force * unit
-    potential = Separable(rho * square, -(rho * round.gradient + force), round.x, rho)
-    return Memory(Forces(old.force, penalty), ()), Proposal(potential, step > 0), penalty
+    # Only a new start changes ρ so much. Later passes then need not read the signal again.
+    force = jnp.where((old.penalty < 2 * penalty) & (penalty < 2 * old.penalty), old.force, 0)
+    rho, pull = rho * unit, force * unit
+    potential = Separable(rho * square, -(rho * round.gradient + pull), round.x, rho)
+    return Memory(Forces(force, penalty), ()), Proposal(potential, step > 0), penalty
 
 
 def _tells(step: jax.Array, point: jax.Array) -> jax.Array:

@@ -17,6 +17,7 @@ from jbarons._solvers.solver import Solver
 
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
 _PATH_FADE = 0.7  # As `FADE`, for the path. A longer path favours long steps.
+_LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
 _PER_FACET = 3.0  # μ is the gains over this many times ν. AdaFTRL's worst case has 1.
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
@@ -81,8 +82,8 @@ class Plan(NamedTuple):
 
 
 def blank(solver: Solver, hyper: Hyper, zero: jax.Array) -> Scales:
-    """Before the first round, the solution is taken to be at a distance of 1 or `radius`."""
-    distance = zero + hyper.get("radius", 1) / solver.size**0.5
+    """Before the first round."""
+    distance = zero + _LENGTH * hyper.get("radius", 1) / solver.size**0.5
     return Scales(*[zero] * len(Scales._fields))._replace(distance=distance)
 
 
