@@ -50,7 +50,8 @@ def terms(
     solver, x, g = round.solver, outcome.x, round.gradient
     played = jnp.where(g == 0, 0, g * (round.params - x))
     growth = before * (round.x - x) + played + 2 * epsilon(x) * (jnp.abs(g * x) + jnp.abs(played))
-    found = [growth, jnp.abs(g * (x - solver.center))]
+    away = jnp.maximum(jnp.abs(round.params - solver.center), jnp.abs(x - solver.center))
+    found = [growth, jnp.where(g == 0, 0, jnp.abs(g) * away)]
     if solver.bounded:
         exact = solver.reach(total, x)
         rest = jnp.abs(total - linear) * solver.diameter if exact is None else exact

@@ -11,7 +11,7 @@ it, as in an augmented Lagrangian. With x the point and g the gradient, a round 
 Where nothing changes any more, u = 0 and so g + μ∇Φ = 0, however the optimizer scales. The penalty
 ρ is a gain times the ratio of g + f to u, and μ/ρ follows u², so μ falls to 0 with the steps. The
 ratio is one of running means: one that swung with the noise would move the point that the run
-converges to. As in Rprop, the gain halves when the force turns back, and otherwise grows. So the
+converges to. As in Rprop, the gain falls when the force turns back, and otherwise grows. So the
 force takes up a steady gradient fast, and averages a noisy one.
 
 A box keeps nothing but f and a ρ for each coordinate, and so has a rule of its own.
@@ -43,6 +43,7 @@ from jbarons._solvers.solver import Outcome, Solver
 # The most and the least share of a blocked step's gradient that the force takes up in a round.
 # More is unstable under momentum, and less would take too long to recover.
 GAIN, _LEAST_GAIN = 0.3, 0.003
+_TURN = 0.25  # On the gain. Under momentum, noise turns the force only every seventh round.
 _SOFTNESS = 0.03  # μ/ρ in squared steps. It leaves a slack far under one step.
 
 
@@ -107,7 +108,7 @@ class Follower(NamedTuple):
             new, old, most = (per_unit * a for a in (force, forces.force, pull))
             found, most, grew = reduce_all([new * new, most * most, old * (per_unit * change)])
             force *= jnp.where(found > most, power(ratio(most, found), 0.5), 1)
-            gain = jnp.abs(scales.gain) * jnp.where(grew * scales.gain < 0, 1 / 2, 1 + SMOOTHING)
+            gain = jnp.abs(scales.gain) * jnp.where(grew * scales.gain < 0, _TURN, 1 + SMOOTHING)
             gain = jnp.clip(gain, _LEAST_GAIN, GAIN) * jnp.where(grew < 0, -1, 1)
             after = scales._replace(floor=scales.weight / headroom(outcome), gain=gain)
             scales = together(select(moving, after, scales))

@@ -171,7 +171,8 @@ def test_a_ball_that_bfloat16_cannot_move_in_says_so(share, held):
 
 @pytest.mark.slow
 def test_a_recurrent_network_trains_as_well_as_under_clipping():
-    assert wrapping.network("recurrent", "Adam", 200) < 1.02
+    # One draw's ratio varies by about 5%.
+    assert np.median([wrapping.network("recurrent", "Adam", n) for n in (200, 201, 202)]) < 1.02
 
 
 def test_arguments_in_the_wrong_order_are_refused():
