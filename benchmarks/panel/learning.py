@@ -214,6 +214,12 @@ def exploitability(
     return gaps / np.arange(1, rounds + 1)
 
 
+def self_play(draw: int) -> float:
+    """Regret in the last half of 10⁵ rounds of a game, over that of learners that never forget."""
+    ours, plain = (exploitability(draw, 10**5, own)[10**5 // 2 :].mean() for own in (None, 0.0))
+    return ours / plain
+
+
 def game(symmetric: bool, draw: int, rounds: int = 20_000) -> float:
     """The largest regret over √t in the last half of self-play."""
     scaled = exploitability(draw, rounds, symmetric=symmetric) * np.arange(1, rounds + 1) ** 0.5
@@ -324,6 +330,7 @@ TRIALS: dict[str, Callable[[int], float]] = {
     "schedule: drift": functools.partial(drifts, rate=_COSINE),
     "schedule: regression": functools.partial(regression, "box", rate=_COSINE),
     "game: random": functools.partial(game, False),
+    "game: against never forgetting": self_play,
     "game: symmetric": functools.partial(game, True),
     **_each(resized_ball, "ball resized: {:g}", [0.5, 10.0, 1e4]),
     **_each(resized_polytope, "polytope resized: {:g}", [0.5, 1e4]),

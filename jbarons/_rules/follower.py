@@ -168,7 +168,7 @@ def _in_a_box(round: Round, old: Forces, _: tuple) -> tuple[Memory, Proposal, ja
 
 def _tells(step: jax.Array, point: jax.Array) -> jax.Array:
     """Whether a step is above the point's rounding, which a growing ρ would turn into force."""
-    return step > ROUNDINGS * epsilon(step) * point + _least(step)
+    return GAIN * step > ROUNDINGS * epsilon(step) * point + _least(step)
 
 
 def _least(step: jax.Array) -> float:

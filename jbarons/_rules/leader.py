@@ -9,8 +9,8 @@ Let e be the surprise: g less the mean gradient that q holds, which is 0 far fro
 
 - D is √Σe² / r for each coordinate, as in optimistic AdaGrad.
 - The distance r follows its hypergradient: it grows while −e points along the recent path, and
-  shrinks while it points back. As in Kesten's rule, it also shrinks while successive gradients
-  swing to and fro.
+  shrinks while it points back. As in DoG, it is also at least about that path's length. As in
+  Kesten's rule, it shrinks while successive gradients swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
 `scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. Nothing is forgotten

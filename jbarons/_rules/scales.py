@@ -168,10 +168,10 @@ def adapt(
     longest = jnp.maximum(old.longest, old.distance)
     room = jnp.maximum(2 * ratio(old.distance, longest) - 1, 0)
     change -= SMOOTHING * room * jnp.minimum(correlation, 0) ** 2
-    distance = jnp.clip(old.distance * jnp.exp(pace * change), TINY, 1 / TINY)
-    new = Scales(
-        weight, old.floor, travel, noise, distance, longest, length / solver.size, old.span
-    )
+    length /= solver.size
+    least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
+    distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
+    new = Scales(weight, old.floor, travel, noise, distance, longest, length, old.span)
     return new, fade(_PATH_FADE, old.span, pace) * fade(_PATH_FADE * stale, t, pace)
 
 
