@@ -93,6 +93,8 @@ def play(state: NewtonState, task: Task) -> Search:
         entered=no,
         refreshed=no,
     )
+    if task.path_end:
+        first = restart(first._replace(todo=none + Todo.RECENTER), task)
     rare: dict = {Todo.LAND: land, Todo.RESTART: restart}
     if task.fresh:
         return lanes.run(lambda search, task: step(refresh(search, task), task), rare, first, task)
@@ -167,7 +169,7 @@ def step(search: Search, task: Task) -> Search:
         near |= deviation <= 1
     else:
         near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)
-    onward = (search.strength < 1) & (rounding < _max_rounding(search))
+    onward = (search.strength < 1) & (rounding < _max_rounding(search, task))
     budget, steps = search.budget - 1, search.steps + 1
     again = ~inside | onward | (~near & (search.patient | (steps < _USUAL_STEPS)))
     stale = outgrown | (staleness > _MAX_STALENESS)
@@ -233,7 +235,8 @@ def refresh(search: Search, task: Task) -> Search:
         factor = jnp.minimum(_PATH_FACTOR / search.products, jnp.where(search.seeking, 1, jnp.inf))
     else:
         factor = jnp.where(search.centered, _PATH_FACTOR, 1)
-    factor = jnp.where(search.rounding < _max_rounding(search), factor, jnp.minimum(factor, 1))
+    resolved = search.rounding < _max_rounding(search, task)
+    factor = jnp.where(resolved, factor, jnp.minimum(factor, 1))
     strength = power_of_two(jnp.minimum(factor * search.strength, 1))
     factor, renewed = strength / search.strength, strength > 2 * search.record
     potential, size = search.potential.scaled(factor), barrier.size(x)
@@ -340,8 +343,8 @@ def _first_strength(barrier: Barrier, potential: Potential) -> jax.Array:
     return power_of_two(jnp.minimum(strength, 1))
 
 
-def _max_rounding(search: Search) -> Data:
-    return jnp.where(search.entered, _ENTRY_ROUNDING, jnp.inf)
+def _max_rounding(search: Search, task: Task) -> Data:
+    return jnp.where(search.entered, _ENTRY_ROUNDING, task.path_end or jnp.inf)
 
 
 def _totals(sums: list, maxima: list) -> list[Any]:

@@ -49,6 +49,8 @@ class Task:
         lost: Whether the state knows nothing of this set, being new or made for another.
         tolerance: A Newton decrement to reach, if one step is not enough.
         fresh: Whether every step has a new landmark.
+        path_end: If given, the round follows the central path from the set's centre, and stops
+            early where rounding takes this share of a slack.
     """
 
     barrier: Barrier
@@ -59,6 +61,7 @@ class Task:
     tolerance: Data
     segments: Segments = static()
     fresh: bool = static()
+    path_end: float | None = static(default=None)
 
 
 class Todo(enum.IntEnum):
