@@ -105,6 +105,14 @@ class Barrier:
         numbers = {"center": center, "diameter": diameter}
         return dataclasses.replace(self, terms=tuple(terms), form=form, **numbers)
 
+    def logarithmic(self) -> "Barrier":
+        """The same set with the log barrier for the Lee–Sidford barrier, whose steps cost more."""
+        if not self.weighted:
+            return self
+        terms = tuple(getattr(term, "rows", term) for term in self.terms)
+        nu = jnp.asarray(sum(term.nu for term in terms), self.center.dtype)
+        return dataclasses.replace(self, terms=terms, nu=nu)
+
     def evaluate(self, x: jax.Array, weights: jax.Array, tolerance: float = 1e-2) -> Point:
         """The gradient at x. Lewis weights start from `weights` and reach `tolerance`."""
         for term in self.terms:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import cast, dot, norm
-from jbarons._programs.minimize import logarithmic, minimize
+from jbarons._programs.minimize import minimize
 from jbarons._programs.objective import Objective, Quadratic
 from jbarons._sets.domain import Domain
 from jbarons._setup.host import double
@@ -65,7 +65,7 @@ def dual_gap(barrier: Barrier, x: jax.Array, cost: jax.Array) -> jax.Array:
     the decrement λ is under 1. Its gap is at most (ν + λ(λ + √ν)/(1 − λ))/t. The t here is the one
     with the least λ.
     """
-    barrier = logarithmic(barrier)
+    barrier = barrier.logarithmic()
     point = barrier.evaluate(x, barrier.weights)
     landmark = barrier.landmark(point, jnp.zeros_like(x))
     slope = barrier.whiten(landmark, cost)

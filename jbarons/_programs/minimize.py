@@ -1,6 +1,5 @@
 """Convex programs over any set, along its central path: the minimisers of Φ + weight·objective."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Factor
-from jbarons._barriers.lee_sidford import LeeSidford
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import dot, epsilon, norm, reciprocal, select
 from jbarons._programs.objective import Objective, joined
@@ -72,7 +70,7 @@ def minimize(
 
     # About how much the objective changes over the Dikin ellipsoid at the centre.
     first = reciprocal(norm(barrier.whiten(barrier.central_landmark(), slope(center))))
-    plain = logarithmic(barrier)
+    plain = barrier.logarithmic()
 
     def weighted(weight: jax.Array) -> tuple[Barrier, Potential]:
         tilt, origin, stiffness = potential.scaled(weight)
@@ -106,12 +104,3 @@ def minimize(
     landmark = weighted(first)[0].central_landmark()
     path = Path(first, center, landmark, center, jnp.int32(0), jnp.int32(polish))
     return while_loop(unfinished, stage, path).best
-
-
-def logarithmic(barrier: Barrier) -> Barrier:
-    """The same set with the log barrier for the Lee–Sidford barrier, whose steps cost far more."""
-    if not any(isinstance(term, LeeSidford) for term in barrier.terms):
-        return barrier
-    terms = tuple(term.rows if isinstance(term, LeeSidford) else term for term in barrier.terms)
-    nu = jnp.asarray(sum(term.nu for term in terms), barrier.center.dtype)
-    return dataclasses.replace(barrier, terms=terms, nu=nu)

@@ -18,6 +18,7 @@ from jbarons._sets.box import Box
 from jbarons._sets.domain import Domain
 from jbarons._setup import host
 from jbarons._solvers.closed_form import (
+    REFINEMENTS,
     ClosedForm,
     length,
     multiplier,
@@ -26,11 +27,13 @@ from jbarons._solvers.closed_form import (
     tiny,
     total,
 )
+from jbarons._solvers.newton.solver import Newton
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Prices, Solver
 
 _ROUNDINGS = 2  # The error of a computed norm, in epsilons. A point aims twice as far inside.
-# Tries for the multiplier. One is exact where all the coordinates have one curvature.
+# Tries for the multiplier. Where all the coordinates have one curvature, a round takes just one. That
+# holds the factor 1/(1 + ‖y‖) at its first guess, and leaves an error of about 6%.
 _TRIES, _TRIES_IN_A_BOX = 5, 12
 
 
@@ -81,6 +84,10 @@ class NormBall(ClosedForm):
     def dual_norm(self, covector: jax.Array) -> jax.Array:
         raise NotImplementedError
 
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        """A y of norm 1 whose product with the covector is its dual norm; 0 for 0."""
+        raise NotImplementedError
+
     def size_of(self, x: jax.Array) -> jax.Array:
         """The norm of x's y."""
         return self.norm((x - self.middle) / self.radius)
@@ -108,6 +115,9 @@ class NormBall(ClosedForm):
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array:
         farthest = self.dual_norm(direction * self.radius) * (1 + 2 * _ROUNDINGS * epsilon(x))
         return direction * (x - self.middle) + farthest / self.size
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        return self.middle - self.radius * self.steepest(cost * self.radius), 0
 
     @property
     def unit(self) -> Data:
@@ -155,7 +165,10 @@ class Ball(NormBall):
         top = jnp.max(jnp.abs(covector))
         return top * length(jnp.sum(ratio(covector, top) ** 2))
 
-    def move(self, potential: Potential) -> jax.Array:
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        return ratio(covector, self.dual_norm(covector))
+
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         weight, tilt, curvature = normalised(potential, self.radius)
         y = (potential.origin - self.middle) / self.radius
         pull = curvature * y - tilt
@@ -168,7 +181,7 @@ class Ball(NormBall):
             return length(whole), ratio(falls, whole) if curvature.ndim else 1 / (curvature + level)
 
         ends, tries = (jnp.maximum(least, top), np.inf), _TRIES if curvature.ndim else 1
-        level = multiplier(norm, lambda size: least / (1 + size), ends, tries)
+        level = multiplier(norm, lambda size: least / (1 + size), ends, tries * (1 + refinements))
         return -self.radius * (tilt + level * y) / (curvature + level)
 
 
@@ -193,7 +206,7 @@ class BallInBox(ClosedForm):
         if traced(blank):
             return cls(ball, box, _center(cast(blank, jnp.result_type(float)), 0))
         with host.double():
-            center = np.asarray(_center(cast(blank, np.float64), 5))
+            center = np.asarray(_center(cast(blank, np.float64), REFINEMENTS))
         if np.isnan(center).any():
             raise host.EmptySetError("The ball and the box leave no interior: loosen one of them")
         return cls(ball, box, center)
@@ -235,9 +248,7 @@ class BallInBox(ClosedForm):
     def enter(self, x: jax.Array) -> jax.Array:
         return self._within(self.box.enter(x), 1 + 2 * _ROUNDINGS * epsilon(x))
 
-    def move(
-        self, potential: Potential, refinements: int = 0, tries: int = _TRIES_IN_A_BOX
-    ) -> Data:
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         ball, box, x = self.ball, self.box, potential.origin
         y, square = (x - ball.middle) / ball.radius, potential.stiffness**2
 
@@ -259,6 +270,7 @@ class BallInBox(ClosedForm):
         pull = ball.dual_norm(potential.pull(self._nearest()[0]) * ball.radius)
         most = 4 * (pull + self.size + 1) / jnp.maximum(1 - self._nearest()[1], epsilon(x)) ** 2
         ends = jnp.full_like(most, 2), jax.lax.stop_gradient(jnp.minimum(most, 1 / tiny(x)))
+        tries = _TRIES_IN_A_BOX * (1 + refinements // 2)
         return solve(multiplier(norm, lambda size: 2 / (1 + size), ends, tries))
 
     def retreat(self, x: jax.Array, error: jax.Array) -> jax.Array:
@@ -287,6 +299,10 @@ class BallInBox(ClosedForm):
         squares = ((best - ball.middle) / ball.radius) ** 2
         return direction * (x - best) + level / 2 * ((1 + 8 * epsilon(x)) / self.size - squares)
 
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        u, excess = Newton(self.barrier()).lowest(cost.ravel(), x.ravel())
+        return u.reshape(self.shape), excess
+
     def slack(self, x: jax.Array) -> jax.Array:
         return self.ball.slack(x)
 
@@ -299,6 +315,6 @@ class BallInBox(ClosedForm):
 @functools.partial(jax.jit, static_argnums=1)
 def _center(blank: BallInBox, refinements: int) -> jax.Array:
     """Φ's minimiser, or with no refinements a point near it; NaN if the set is empty."""
-    start, tries = blank._nearest()[0], _TRIES_IN_A_BOX * (1 + refinements // 2)
-    move = blank.move(Potential(0 * start, start, 0 * start), refinements, tries)
+    start = blank._nearest()[0]
+    move = blank.move(Potential(0 * start, start, 0 * start), refinements)
     return jnp.where(blank.empty(), jnp.nan, start + move)

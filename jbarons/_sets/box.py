@@ -230,6 +230,9 @@ class Box(ClosedForm):
         corner = jnp.where(direction > 0, self.lower, self.upper)
         return direction * jnp.where(direction == 0, 0, x - corner)
 
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        return jnp.where(cost == 0, self.center, jnp.where(cost > 0, self.lower, self.upper)), 0
+
     def slack(self, x: jax.Array) -> jax.Array:
         return jnp.zeros(0, x.dtype)
 

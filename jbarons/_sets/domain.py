@@ -1,6 +1,7 @@
 """The class of all sets."""
 
 import dataclasses
+import functools
 import math
 import numbers
 import warnings
@@ -14,7 +15,8 @@ import numpy as np
 from jbarons._barriers.barrier import ROUNDINGS, Barrier
 from jbarons._barriers.sparse import host
 from jbarons._numerics.arrays import cast, namespace, pytree, static, traced
-from jbarons._setup.host import EXACT, Precision, double
+from jbarons._sets import geometry
+from jbarons._setup.host import EXACT, Precision, double, traceable
 from jbarons._solvers.solver import Solver
 
 
@@ -105,7 +107,7 @@ class Domain:
             >>> jbarons.ball(2, 10.0).slack([3.0, 4.0]).tolist()
             [5.0]
         """
-        return self._pointwise(lambda solver, point: solver.slack(point), x)
+        return self._pointwise(geometry.slack, x)
 
     def barrier(self, x: Any) -> jax.Array:
         """Φ(x), which is inf outside the inequalities. It may be traced and differentiated.
@@ -116,7 +118,83 @@ class Domain:
             >>> jax.grad(jbarons.box([0.0], [1.0]).barrier)(jnp.array([0.2])).tolist()
             [-3.75]
         """
-        return self._pointwise(_barrier_value, x)
+        return self._pointwise(geometry.barrier, x)
+
+    def nearest(self, y: Any, smoothing: Any = None) -> Any:
+        """A point strictly inside, near y's projection: a layer whose output keeps the limits.
+
+        It minimises ½‖z − y‖² + smoothing²·Φ(z), so it is within smoothing·√ν of the projection,
+        and its Jacobian by y has a norm of at most 1. It may be traced, and differentiated once by
+        y, by `smoothing` and by the set's traced numbers.
+
+        Args:
+            y: A point, or a tree that is one. Leading axes of an array are batch axes.
+            smoothing: The length over which edges are rounded off, in y's units. A y on a flat
+                facet ends this far inside. The default is 0.001, or that share of the set's typical
+                width if it is under 1.
+
+        Returns:
+            A point like y. It is NaN if y is not finite, if the set has no interior, or if y's
+            dtype cannot resolve the answer.
+
+        Example:
+            >>> point = jbarons.box(0, 1).nearest([-0.5, 0.0, 0.5], smoothing=0.01)
+            >>> [round(float(entry), 4) for entry in point]
+            [0.0002, 0.0099, 0.5]
+        """
+        if smoothing is not None:
+            smoothing = traceable(smoothing, "smoothing")
+            if smoothing.ndim or not (traced(smoothing) or smoothing > 0):
+                raise ValueError(f"smoothing must be one positive number, got {smoothing}")
+        if not is_tree(y):
+            point = _real(y, "y")
+            found = self._pointwise(geometry.nearest, point, shared=(smoothing,))
+            axes = self._axes or ()
+            if not axes:
+                return found.reshape(point.shape)
+            ends = range(-len(axes), 0)
+            return jnp.moveaxis(found.reshape(jnp.moveaxis(point, axes, ends).shape), ends, axes)
+        if self._separate:
+            return self._leafwise(lambda part, leaf: part.nearest(leaf, smoothing), y)
+        leaves, tree = jax.tree.flatten(jax.tree.map(lambda leaf: _real(leaf, "y"), y))
+        segments = tuple((leaf.size, leaf.dtype) for leaf in leaves)
+        found = self._pointwise(
+            functools.partial(geometry.nearest, segments=segments), y, shared=(smoothing,)
+        )
+        parts = jnp.split(found.ravel(), np.cumsum([leaf.size for leaf in leaves])[:-1])
+        pairs = zip(parts, leaves, strict=True)
+        return jax.tree.unflatten(tree, [a.reshape(b.shape).astype(b.dtype) for a, b in pairs])
+
+    def gap(self, x: Any, gradient: Any) -> jax.Array:
+        """At least the most that ⟨gradient, x − u⟩ is for a u in the set. It may be traced.
+
+        A convex loss with this gradient at x is at most so far above its least value, which makes
+        a test for when to stop. It does not say whether x is inside. It aims at 2% over the truth,
+        allows for its own rounding, and has no derivative.
+
+        It is inf for NaN, for a set with no interior, and for an unbounded set other than a box.
+        Leading axes are batch axes. Under `per_row` each row has its own, and their sum bounds the
+        loss of the whole array. A tree is one point.
+
+        Example:
+            >>> round(float(jbarons.simplex(2).gap([0.25, 0.75], [3.0, 1.0])), 4)
+            0.5
+        """
+        if is_tree(x) and self._separate:
+            gaps = self._leafwise(lambda part, *own: jnp.sum(part.gap(*own)), x, gradient)
+            return sum(jax.tree.leaves(gaps))
+        return self._pointwise(geometry.gap, x, gradient)
+
+    @property
+    def _separate(self) -> bool:
+        """Whether it takes each leaf or branch of a tree by itself."""
+        return self._parts is not None or self._axis is not None or not self.shape
+
+    def _leafwise(self, fn: Callable, *trees: Any) -> Any:
+        """The tree of ``fn(domain, *nodes)``, for a set that is `_separate`."""
+        if self._parts is None:
+            return jax.tree.map(functools.partial(fn, self), *trees)
+        return jax.tree.map(fn, self._parts, *trees, is_leaf=is_domain)
 
     @property
     def _barrier(self) -> Any:
@@ -173,18 +251,31 @@ class Domain:
             raise ValueError(f"x has shape {x.shape}, but a point has shape {self.shape}")
         return x.reshape(-1, math.prod(self.shape)), x.shape[:split]
 
-    def _pointwise(self, fn: Callable, x: Any) -> jax.Array:
-        if is_tree(x):
-            x = jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(x)])
-            x = x.reshape(self.shape) if x.size == math.prod(self.shape) else x
-        x = jnp.asarray(x)
-        x = x if x.dtype in (np.float32, np.float64) else x.astype(float)
-        solver = cast(self._solver, x.dtype)
+    def _flattened(self, x: Any, xp: Any) -> Any:
+        """A tree's leaves in a row, shaped as a point if they make one."""
+        flat = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+        return flat.reshape(self.shape) if flat.size == math.prod(self.shape) else flat
+
+    def _pointwise(self, fn: Callable, x: Any, *like: Any, shared: tuple = ()) -> jax.Array:
+        """``fn(solver, point, *others, *shared)`` for each point of x and of the arrays `like` it."""
+        shapes = [
+            jax.tree.map(np.shape, a) if is_tree(a) else jnp.asarray(a).shape for a in (x, *like)
+        ]
+        if like and shapes[0] != shapes[1]:
+            raise ValueError(
+                f"x has shape {shapes[0]}, and the gradient {shapes[1]}: they must agree"
+            )
+        arrays = [_real(self._flattened(a, jnp) if is_tree(a) else a, "x") for a in (x, *like)]
+        solver = cast(self._solver, jnp.result_type(*arrays, np.float32))
         with jax.numpy_rank_promotion("allow"):
             if not self.shape:
-                return fn(solver.resized(x.shape), x)
-            points, batch = self._points(x)
-            values = jax.vmap(lambda point: fn(solver, point.reshape(solver.shape)))(points)
+                return fn(solver.resized(arrays[0].shape), *arrays, *shared)
+            rows, (batch, *_) = zip(*map(self._points, arrays), strict=True)
+
+            def one(*points: jax.Array) -> jax.Array:
+                return fn(solver, *(point.reshape(solver.shape) for point in points), *shared)
+
+            values = jax.vmap(one)(*rows) if batch else one(*rows)[None]
         return values.reshape(batch + values.shape[1:])
 
     def violation(self, x: Any) -> np.ndarray:
@@ -209,8 +300,10 @@ class Domain:
         return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= ROUNDINGS * eps)
 
     def _judge(self, measure: Callable, x: Any) -> np.ndarray:
-        if is_tree(x):
-            return self._judge_tree(measure, x)
+        if is_tree(x) and self._separate:
+            worst = self._leafwise(lambda part, own: np.max(part._judge(measure, own)), x)
+            return np.max(jax.tree.leaves(worst))
+        x = self._flattened(x, np) if is_tree(x) else x
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a set holds real points: pass x.real or abs(x)")
         points, batch = self._points(np.asarray(x, np.float64))
@@ -219,19 +312,6 @@ class Domain:
             each = _IN_NUMPY[measure] if host.applies(barrier) else jax.vmap(measure, (None, 0))
             with np.errstate(all="ignore"):
                 return np.asarray(each(barrier, points)).reshape(batch)[()]
-
-    def _judge_tree(self, measure: Callable, x: Any) -> np.ndarray:
-        if self._parts is not None:
-            tree: Any
-            parts, tree = jax.tree.flatten(self._parts, is_leaf=is_domain)
-            pairs = zip(parts, tree.flatten_up_to(x), strict=True)
-            return np.max([np.max(part._judge(measure, own)) for part, own in pairs])
-        leaves = jax.tree.leaves(x)
-        if self._axis is not None or not self.shape:
-            return np.max([np.max(self._judge(measure, leaf)) for leaf in leaves])
-        flat = np.concatenate([np.ones(1) * np.ravel(leaf) for leaf in leaves])
-        fits = flat.size == math.prod(self.shape)
-        return self._judge(measure, flat.reshape(self.shape) if fits else flat)
 
     def __repr__(self) -> str:
         text = f"{self.kind}(shape={self.shape}, dim={self.dim})"
@@ -260,12 +340,11 @@ def _reads_two_ways(bounds: Any) -> bool:
     return traced(bounds) or bounds[0][1] is None or bool(bounds[0][1] != bounds[1][0])
 
 
-def _barrier_value(solver: Solver, x: jax.Array) -> jax.Array:
-    barrier, x = jax.tree.map(jnp.asarray, solver.barrier()), x.ravel()
-    still = jax.lax.stop_gradient(x)
-    weights = barrier.evaluate(still, barrier.weights, 100 * float(jnp.finfo(x.dtype).eps)).weights
-    value = sum(term.value(x, weights) for term in barrier.terms)
-    return jnp.where(barrier.violation(still) < 0, value, jnp.inf)
+def _real(x: Any, name: str) -> jax.Array:
+    """An array of floats. Those of a narrow dtype keep it."""
+    if jnp.iscomplexobj(array := jnp.asarray(x)):
+        raise ValueError(f"{name} is complex, but a set holds real points: pass its real part")
+    return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
 @jax.jit

@@ -12,9 +12,9 @@ from jbarons._barriers.forms import LowRank
 from jbarons._numerics.arrays import namespace, pytree, ratio
 from jbarons._sets.ball import NormBall, checked_center
 from jbarons._sets.domain import Domain
-from jbarons._sets.simplex import parts_sum, positive_root
+from jbarons._sets.simplex import corner, parts_sum, positive_root
 from jbarons._setup import host
-from jbarons._solvers.closed_form import length, normalised, total
+from jbarons._solvers.closed_form import length, normalised, repeat, total
 from jbarons._solvers.potential import Potential
 
 
@@ -56,7 +56,10 @@ class L1Ball(NormBall):
     def dual_norm(self, covector: jax.Array) -> jax.Array:
         return jnp.max(jnp.abs(covector))
 
-    def move(self, potential: Potential) -> jax.Array:
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        return jnp.sign(covector) * corner(jnp.abs(covector))
+
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         weight, tilt, curvature = normalised(potential, self.radius)
         y = (potential.origin - self.middle) / self.radius
         slopes, base = jnp.stack([tilt - curvature * y, curvature * y - tilt]), 0 * weight
@@ -66,8 +69,7 @@ class L1Ball(NormBall):
             shift = jax.lax.stop_gradient(jnp.maximum(jnp.max(-slopes - curvature), -base))
             slopes, base = slopes + shift, base + shift
 
-        level = weight
-        for _ in range(5 + math.ceil(math.log2(self.size))):  # Each try drops many coordinates.
+        def improve(level: jax.Array) -> jax.Array:
             # It solves (base + λ)·(1 − Σp − Σm) = weight, with the sums taken as linear in λ.
             price = base + level
             whole, give = parts_sum(slopes + level, curvature, weight, weight / price)
@@ -75,6 +77,9 @@ class L1Ball(NormBall):
             middle = room + give * price
             root = jnp.abs(middle) + length((room - give * price) ** 2 + 4 * give * weight)
             top = jnp.where(middle > 0, 2 * (weight - room * price), root)
-            level = jnp.maximum(level + ratio(top, jnp.where(middle > 0, root, 2 * give)), weight)
+            return jnp.maximum(level + ratio(top, jnp.where(middle > 0, root, 2 * give)), weight)
+
+        tries = 5 + math.ceil(math.log2(self.size))  # Each drops many coordinates.
+        level = repeat(improve, weight, tries, refinements)
         parts = positive_root(slopes + level, curvature, weight)[0]
         return self.radius * ((parts[0] - parts[1]) / jnp.maximum(jnp.sum(parts), 1) - y)

@@ -14,7 +14,7 @@ from jbarons._numerics.arrays import Data, epsilon, namespace, pytree, ratio, st
 from jbarons._numerics.reductions import reduce_all
 from jbarons._sets.domain import Domain
 from jbarons._setup import host
-from jbarons._solvers.closed_form import ClosedForm, length, normalised, tiny, total
+from jbarons._solvers.closed_form import ClosedForm, length, normalised, repeat, tiny, total
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Prices
 
@@ -29,6 +29,11 @@ def simplex(dim: int | tuple[int, ...]) -> Domain:
     shape = host.point_shape(dim)
     n = math.prod(shape)
     return Domain(Simplex(np.float64(1 / n), shape), shape, n - 1, "simplex")
+
+
+def corner(scores: jax.Array) -> jax.Array:
+    """1 at the first of the highest scores, and 0 elsewhere."""
+    return jax.nn.one_hot(jnp.argmax(scores), scores.size, dtype=scores.dtype).reshape(scores.shape)
 
 
 def positive_root(slope: Data, curvature: Data, weight: Data) -> tuple[jax.Array, jax.Array]:
@@ -78,7 +83,7 @@ class Simplex(ClosedForm):
         whole = total(positive)
         return positive / jnp.where(jnp.abs(whole - 1) > 4 * epsilon(x), whole, 1)
 
-    def move(self, potential: Potential) -> jax.Array:
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         x = potential.origin
         weight, tilt, curvature = normalised(potential, 1.0)
 
@@ -92,10 +97,14 @@ class Simplex(ClosedForm):
         pull, give, floor = reduce_all([share * (weight - tilt * x), share * x], [[least(tilt)]])
         tilt += jax.lax.stop_gradient(jnp.fmax(pull / give, floor))
         floor = jnp.max(least(tilt))
-        level, slope = jnp.maximum(floor, 0), tilt - curvature * x
-        for _ in range(3 + math.ceil(math.log2(self.size) / 3)):  # Each try drops many coordinates.
+        slope = tilt - curvature * x
+
+        def improve(level: jax.Array) -> jax.Array:
             whole, give = parts_sum(slope + level, curvature, weight)
-            level = jnp.maximum(level + ratio(whole - 1, give), floor)
+            return jnp.maximum(level + ratio(whole - 1, give), floor)
+
+        tries = 3 + math.ceil(math.log2(self.size) / 3)  # Each drops many coordinates.
+        level = repeat(improve, jnp.maximum(floor, 0), tries, refinements)
         z = positive_root(slope + level, curvature, weight)[0]
         return z / total(z) - x
 
@@ -108,6 +117,9 @@ class Simplex(ClosedForm):
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array:
         least = jnp.min(direction)
         return (direction - least) * x + jnp.abs(least) * 4 * epsilon(x) * self.scale
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        return corner(-cost), 0
 
     def slack(self, x: jax.Array) -> jax.Array:
         return jnp.zeros(0, x.dtype)

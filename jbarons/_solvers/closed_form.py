@@ -21,25 +21,26 @@ from jbarons._numerics.reductions import largest, reduce_all
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Outcome, Solver
+from jbarons._solvers.solver import Nearest, Outcome, Solver
 from jbarons._solvers.status import Status, status_if
+
+REFINEMENTS = 5  # Enough for all of float64's digits, from any origin.
 
 
 class ClosedForm(Solver):
-    """A subclass supplies the five methods that `solve` calls."""
+    """A subclass supplies the four methods that `solve` calls."""
 
     softness: Any = 1e-3  # With no landmark to keep, the barrier can be as hard as a projection.
-
-    def empty(self) -> jax.Array:
-        """Whether the numbers leave no interior, or hold NaN."""
-        return jnp.zeros((), bool)
 
     def enter(self, x: jax.Array) -> jax.Array:
         """x if it is in the closed set, or else a point there that is near x."""
         raise NotImplementedError
 
-    def move(self, potential: Potential) -> jax.Array:
-        """From an origin in the closed set to the minimiser."""
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
+        """From an origin in the closed set to the minimiser.
+
+        With no refinements it is close enough for a round, whose origin is near.
+        """
         raise NotImplementedError
 
     def retreat(self, x: jax.Array, error: jax.Array) -> jax.Array:
@@ -49,6 +50,19 @@ class ClosedForm(Solver):
     def holds(self, x: jax.Array) -> jax.Array:
         """Whether x is strictly inside: one answer, or one for each entry."""
         raise NotImplementedError
+
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        start, stiffness = self.enter(y), jnp.full_like(y, 1 / width)
+        x = start + self.move(Potential((start - y) / width / width, start, stiffness), REFINEMENTS)
+        stored, miss = self._land(jnp.zeros_like(x), x, segments)
+        return Nearest(x, stored, ~self.empty() & (miss < jnp.inf))
+
+    def _land(self, params: jax.Array, x: jax.Array, segments: Segments) -> tuple:
+        """The update that rounding leaves inside, and how far from x it lands; inf if outside."""
+        fixed, params, target = jax.lax.stop_gradient((self, params, x))
+        aim = fixed.retreat(target, landing.error(params, target, segments))
+        update, point = landing.apply(params, jnp.where(fixed.empty(), params, aim), segments)
+        return update, largest(jnp.where(fixed.holds(point), jnp.abs(point - target), jnp.inf))
 
     def resolves(self, segments: Segments) -> bool:
         return bool(_holds_center(self, segments))
@@ -60,11 +74,7 @@ class ClosedForm(Solver):
         origin = jnp.where(empty, potential.origin, self.enter(potential.origin))
         move = jnp.where(moving & ~empty, self.move(potential._replace(origin=origin)), 0)
         x = origin + move
-
-        fixed, params, target = jax.lax.stop_gradient((self, params, x))
-        aim = fixed.retreat(target, landing.error(params, target, segments))
-        update, point = landing.apply(params, jnp.where(empty, params, aim), segments)
-        miss = largest(jnp.where(fixed.holds(point), jnp.abs(point - target), jnp.inf))
+        update, miss = self._land(params, x, segments)
         status = jnp.maximum(
             status_if(empty, Status.EMPTY_SET), status_if(miss == jnp.inf, Status.UNRESOLVED)
         )
@@ -159,6 +169,13 @@ def multiplier(
         carry = vary_like(carry, carry)
         carry = jax.lax.scan(improve, carry, length=tries - 1, unroll=tries < 6)[0]
     return carry[0]
+
+
+def repeat(improve: Callable, value: jax.Array, tries: int, refinements: int) -> jax.Array:
+    """So many tries in straight code; or in a loop, as many again for each refinement."""
+    if refinements:
+        return jax.lax.fori_loop(0, tries * (1 + refinements), lambda _, old: improve(old), value)
+    return functools.reduce(lambda old, _: improve(old), range(tries), value)
 
 
 def share_inside(size: jax.Array, least: Data = 0.0, most: Data = 1.0) -> jax.Array:

@@ -4,11 +4,14 @@ import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import Data
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.potential import Potential
+
+TIGHTNESS = 0.02  # The share by which `gap` aims to be over the truth, at most.
 
 
 class Outcome(NamedTuple):
@@ -42,6 +45,14 @@ class Outcome(NamedTuple):
     steps: jax.Array
     refreshed: jax.Array
     status: jax.Array
+
+
+class Nearest(NamedTuple):
+    """A minimiser with its derivative, the same as stored strictly inside, and whether it is so."""
+
+    x: jax.Array
+    stored: jax.Array
+    found: jax.Array
 
 
 class Prices(NamedTuple):
@@ -108,6 +119,10 @@ class Solver:
         """`center`, unless sides that moved have left that behind."""
         return self.center
 
+    def empty(self) -> jax.Array:
+        """Whether the numbers plainly leave no interior, or hold NaN. A search may find more."""
+        return jnp.zeros((), bool)
+
     def resolves(self, segments: Segments) -> bool:
         """Whether parameters of these dtypes can hold the centre. The set is not traced."""
         return True
@@ -141,6 +156,18 @@ class Solver:
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         """Terms whose sum is at least ⟨direction, x − u⟩ for every u in the set, if known."""
         return None
+
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        """The minimiser of Φ(z) + ½‖(z − y)/width‖², found from nothing and to the last digits."""
+        raise NotImplementedError
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        """A point u of the closed set, and at least how far ⟨cost, u⟩ is above the least.
+
+        A search may stop once that is `TIGHTNESS` of ⟨cost, x − u⟩. The cost's largest entry is
+        about 1, or it is 0.
+        """
+        raise NotImplementedError
 
     def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
         """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""

@@ -48,6 +48,10 @@ class LinearRows:
         k, n = self.matrices.shape[-3:-1]
         return k + {"free": 0, "mean": 1, "each": n}[self.diagonal]
 
+    def unaided(self, upper: Data) -> bool:
+        """Whether the only row is a trace beside the cone, which one decomposition meets."""
+        return self.count == 1 and self.diagonal != "free" and upper is None
+
     def apply(self, z: jax.Array, affine: bool = False) -> jax.Array:
         """A·z, less the sides if `affine`."""
         parts = [jnp.sum(self.matrices * z, axis=(1, 2)) - int(affine) * self.sides]
@@ -148,7 +152,7 @@ def _newton(rows: LinearRows, trial: Trial, side: jax.Array, ridge: Data, **stop
 def _unsettled(carry: tuple, context: tuple) -> jax.Array:
     trial, (_, _, tolerance) = carry[0], context
     floor = _NOISE * epsilon(trial.z) * trial.size
-    return jnp.max(jnp.abs(trial.residual)) > tolerance + floor
+    return jnp.max(jnp.abs(trial.residual), initial=0) > tolerance + floor
 
 
 def _advance(carry: tuple, context: tuple) -> tuple:
@@ -167,8 +171,8 @@ def _advance(carry: tuple, context: tuple) -> tuple:
 def _search(rows: LinearRows, problem: Problem, start: jax.Array, tolerance: Data) -> tuple:
     carry = _try(rows, problem, start), jnp.ones_like(tolerance) / 4, jnp.ones((), jnp.int32)
     context = rows, problem, tolerance
-    exact = rows.count == 1 and rows.diagonal != "free" and problem.limits.upper is None
-    if not exact:
+    exact = rows.unaided(problem.limits.upper)
+    if rows.count and not exact:
         carry = loop(_unsettled, _advance, _MAX_DECOMPOSITIONS, carry, context)
     trial, _, steps = carry
     settled = exact | ~_unsettled(carry, context)

@@ -1,5 +1,6 @@
 """Limits on a spectrum together with linear rows: the spectraplex and the correlation matrices."""
 
+import math
 from typing import Any
 
 import jax
@@ -15,17 +16,18 @@ from jbarons._sets.domain import Domain
 from jbarons._sets.matrices.ball import SpectralBall
 from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
 from jbarons._sets.matrices.definite import Definite
-from jbarons._sets.matrices.functions import length, rounding, shifted, symmetric
+from jbarons._sets.matrices.functions import length, loop, shifted, symmetric
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
-from jbarons._sets.matrices.solver import Answer, MatrixSolver, identity, shortened
+from jbarons._sets.matrices.solver import MARGIN, Answer, MatrixSolver, identity, shortened
 from jbarons._sets.matrices.spectrum import Limits
 from jbarons._setup import host
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Prices
+from jbarons._solvers.solver import TIGHTNESS, Prices
 
-# Epsilons of the point's Frobenius norm that its eigenvalues keep from a limit. In float32 that is
-# 2e-6, twice the error at which a TPU's eigensolver stops.
-_MARGIN = 16
+# Each pass of an exact answer ties its slacks to the last pass's, and leaves a hundredth of the miss.
+_PASSES = 4
+# A linear program takes proximal steps that grow by this factor, until rounding spoils them.
+_GROWTH = 4.0
 
 
 @pytree
@@ -127,15 +129,10 @@ class Slice(MatrixSolver):
     def _row_margins(self, z: jax.Array) -> jax.Array:
         k = self.rows.inequalities
         terms = jnp.sum(jnp.abs(self.rows.matrices[:k] * z), axis=(1, 2))
-        return _MARGIN * epsilon(z) * (terms + jnp.abs(self.rows.sides[:k]))
+        return MARGIN * epsilon(z) * (terms + jnp.abs(self.rows.sides[:k]))
 
     def keeps_rows(self, point: jax.Array) -> jax.Array:
         return jnp.all(self.rows.slack(point) > self._row_margins(point) / 2)
-
-    def _margins(self, z: jax.Array) -> list[jax.Array]:
-        """How far from each limit the computed eigenvalues of z must be."""
-        own = _MARGIN * epsilon(z) * length(z)
-        return [own + rounding(z) * jnp.abs(v) for v in self.limits if v is not None]
 
     def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
         x, tilt = old.z, self.tangent(None, tilt)
@@ -145,6 +142,17 @@ class Slice(MatrixSolver):
         near = self._near(x)
         moved: tuple = x, x - weight * tilt, weight, old.multipliers
         return self._meet(*select(old.room > 0, moved, (near, near, 0, 0)))
+
+    def exact_answer(self, y: jax.Array, weight: jax.Array) -> Answer:
+        y, zeros = self.rows.restore(y)[0], jnp.zeros_like(y, shape=self.rows.count)
+        found = self._meet(self._near(y), y, weight, zeros)
+        if self.rows.unaided(self.limits[1]):
+            return found
+
+        def again(_: int, old: Answer) -> Answer:
+            return self._meet(old.z, y, weight, old.multipliers)
+
+        return jax.lax.fori_loop(0, _PASSES, again, found)
 
     def _near(self, x: jax.Array) -> jax.Array:
         """A start, on the equalities. From very far, Newton's method would take long to come."""
@@ -158,7 +166,7 @@ class Slice(MatrixSolver):
         rows, eps, (lower, upper) = self.rows, epsilon(y), self.limits
         weight = jnp.maximum(weight, (eps * self.depth) ** 2)
         fixed = jax.lax.stop_gradient(x)
-        margins = [jnp.minimum(2 * m, self.depth / 2) for m in self._margins(fixed)]
+        margins = [jnp.minimum(2 * m, self.depth / 2) for m in self.margins(fixed)]
         limits = Limits(lower + margins[0], None if upper is None else upper - margins[1], weight)
         problem = Problem(y, limits, rows.slack(x), 4 * self._row_margins(fixed))
         tolerance = eps ** (1 / 3) * jnp.minimum(jnp.sqrt(weight), self.depth)
@@ -168,7 +176,7 @@ class Slice(MatrixSolver):
 
         # However well Newton's method did, a move toward the centre makes the point safe.
         fixed, values, change = jax.lax.stop_gradient((z, found.values, change))
-        margins = self._margins(fixed)
+        margins = self.margins(fixed)
         rooms = [jnp.min(values) - lower - margins[0] / 2]
         rooms += [] if upper is None else [upper - jnp.max(values) - margins[1] / 2]
         room, wanted = jnp.min(jnp.stack(rooms)) - change, margins[0] / 2
@@ -187,17 +195,55 @@ class Slice(MatrixSolver):
         lower, upper = self.limits
         if upper is not None:
             return self.base.least(cost)
-        least = jnp.linalg.eigvalsh(cost)[0] - _MARGIN * epsilon(cost) * length(cost)
+        least = jnp.linalg.eigvalsh(cost)[0] - MARGIN * epsilon(cost) * length(cost)
         least = jnp.minimum(least, 0) if self.rows.diagonal == "free" else least
         return lower * jnp.trace(cost) + self.extent * least
 
-    def _bound(self, direction: jax.Array, x: jax.Array, multipliers: jax.Array) -> jax.Array:
-        """At least the most that ⟨direction, x − u⟩ can be, by duality, for any multipliers."""
+    def _bound(self, direction: Data, x: Data, multipliers: Data, exact: bool = False) -> jax.Array:
+        """At least the most that ⟨direction, x − u⟩ can be, by duality, for any multipliers.
+
+        Unless it is `exact`, it spares a decomposition between two limits.
+        """
         k = self.rows.inequalities
         multipliers = multipliers.at[:k].max(0)
         cost = self.shaped(direction) + self.rows.adjoint(multipliers)
         slack = -jnp.sum(multipliers * self.rows.apply(x, affine=True))
+        if exact and self.base.bounded:
+            u, excess = self.base.lowest(cost, x)
+            return jnp.sum(cost * (x - u.reshape(x.shape))) + excess + slack
         return jnp.sum(cost * x) - self.least(cost) + slack
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        if not self.bounded:
+            return x, jnp.inf
+        cost, x, zeros = (
+            self.shaped(cost),
+            x.reshape(self.sides),
+            jnp.zeros_like(x, shape=self.rows.count),
+        )
+        if self.rows.unaided(self.limits[1]):
+            least = jnp.linalg.eigh(cost)[1][:, :1]
+            u = shifted(self.extent * least * least.T, self.limits[0])
+            return u.reshape(self.shape), self._bound(cost, u, zeros, exact=True)
+        # The first step is as long as the set is wide, and the last has lost half the digits.
+        slope, u = self.tangent(None, cost), self.shaped(self.center)
+        rate, stages = self.extent / length(slope), math.ceil(-math.log(epsilon(x), _GROWTH) / 2)
+
+        def loose(carry: tuple, _: tuple) -> jax.Array:
+            return carry[3] > TIGHTNESS * jnp.sum(cost * (x - carry[0]))
+
+        def advance(carry: tuple, _: tuple) -> tuple:
+            old, multipliers, rate, excess = carry
+            u, _, multipliers, *_ = self._meet(
+                old, old - rate * slope, 0 * rate, multipliers * rate
+            )
+            found = self._bound(slope, u, multipliers / rate, exact=True)
+            excess = jnp.fmin(found, excess + jnp.sum(slope * (u - old)))
+            return u, multipliers / rate, _GROWTH * rate, excess
+
+        start = u, zeros, jnp.where(jnp.any(slope), rate, 1), jnp.full_like(rate, jnp.inf)
+        u, _, _, excess = loop(loose, advance, stages, start, ())
+        return u.reshape(self.shape), excess
 
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         if self.middle is not None:

@@ -10,16 +10,21 @@ import jax.numpy as jnp
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
-from jbarons._numerics.arrays import Data, namespace, select
+from jbarons._numerics.arrays import Data, dot, epsilon, namespace, select
 from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
-from jbarons._sets.matrices.functions import length, loop, norm_bound, symmetric
+from jbarons._sets.matrices.functions import length, loop, norm_bound, rounding, symmetric
+from jbarons._sets.matrices.rows import LinearRows, Problem, meet
+from jbarons._sets.matrices.spectrum import Limits, factors
 from jbarons._solvers.landing import Segments, apply
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Outcome, Prices, Solver
+from jbarons._solvers.solver import Nearest, Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
 
 _LONGEST = 16.0  # A step, in sizes of the point for each eigenvalue. It costs about two digits.
 _MAX_LANDINGS = 24  # Each doubles the room for an update's rounding. bfloat16 usually takes two.
+# Epsilons of the point's Frobenius norm that its eigenvalues keep from a limit. In float32 that is
+# 2e-6, twice the error at which a TPU's eigensolver stops.
+MARGIN = 16
 
 
 class Answer(NamedTuple):
@@ -61,6 +66,7 @@ class MatrixSolver(Solver):
         hermitian: Whether points are symmetric.
         limits: On the eigenvalues, or ∓radius. The upper may be None.
         depth: The centre's distance from them. It is positive if the set is sound.
+        offset: The limits are on the spectrum of the point less this matrix.
         sides: A point's shape as a matrix, whose columns are its last axis.
     """
 
@@ -69,6 +75,7 @@ class MatrixSolver(Solver):
     depth: Any
 
     isotropic = True
+    offset: Any = 0.0
     multiplier_count: Any = 0
     sides = property(lambda self: (math.prod(self.shape[:-1]), self.shape[-1]))
 
@@ -118,6 +125,48 @@ class MatrixSolver(Solver):
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         return jnp.sum(direction * x) - self.least(self.shaped(direction)) if self.bounded else None
 
+    def empty(self) -> jax.Array:
+        return ~((self.depth > 0) & jnp.all(jnp.isfinite(self.numbers())))
+
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        found = self.exact_answer(self.shaped(y), width**2)
+        stored, _, landed = _land(*jax.lax.stop_gradient((self, found, 0 * y)), segments)
+        return Nearest(found.z.reshape(y.shape), stored, landed & found.settled & ~self.empty())
+
+    def exact_answer(self, y: jax.Array, weight: jax.Array) -> Answer:
+        """The minimiser of weight·Φ(z) + ½‖z − y‖², by decomposition."""
+        (lower, upper), none = self.limits, jnp.zeros_like(y, shape=0)
+        rows = LinearRows(none.reshape(0, *self.sides), none, none, 0, "free", self.hermitian)
+        found = meet(
+            rows, Problem(y - self.offset, Limits(lower, upper, weight), none, none), none, weight
+        )
+        z, values = found.z + self.offset, found.values
+        room = jnp.min(
+            values - lower if upper is None else jnp.minimum(values - lower, upper - values)
+        )
+        margin = jnp.max(jnp.stack(self.margins(z)))
+        gain = jax.lax.stop_gradient(jnp.maximum(2 * margin - room, 0))
+        return plain(*self.inward(z, room - margin, gain), found.steps)
+
+    def margins(self, z: jax.Array) -> list[jax.Array]:
+        """How far from each limit the computed eigenvalues of z must be."""
+        own = MARGIN * epsilon(z) * length(z)
+        return [own + rounding(z) * jnp.abs(v) for v in self.limits if v is not None]
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        if not self.bounded:
+            return x, jnp.inf
+        (lower, upper), (left, values, right) = (
+            self.limits,
+            factors(self.shaped(cost), self.hermitian),
+        )
+        ends = jnp.where(values > 0, lower, upper)
+        u = self.shaped(dot(left * ends, right)) + self.offset
+        # The least is known from the values, far better than the vectors are.
+        excess = jnp.sum(self.shaped(cost) * (u - self.offset)) - jnp.sum(values * ends)
+        error = rounding(u) * jnp.sum(jnp.abs(values)) * jnp.maximum(abs(lower), abs(upper))
+        return u.reshape(self.shape), excess + error
+
     def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
         zeros = jnp.zeros_like(x)
         return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
@@ -144,7 +193,7 @@ class MatrixSolver(Solver):
         segments: Segments,
     ) -> tuple[MatrixState, Outcome]:
         numbers, origin = jax.lax.stop_gradient(self.numbers()), potential.origin
-        sound = (self.depth > 0) & jnp.all(jnp.isfinite(numbers))
+        sound = ~self.empty()
         changed = (state.room > 0) & jnp.any(numbers != state.numbers)
         zero = jnp.zeros((), jnp.int32)
         room = jnp.where(changed, 0, state.room)

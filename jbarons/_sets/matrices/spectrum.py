@@ -82,15 +82,19 @@ def _shift_for(trace: jax.Array, y: jax.Array, limits: Limits) -> jax.Array:
     return top - limits.lower + root * shift
 
 
+def factors(y: jax.Array, hermitian: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """y as left·diag(values)·right, with its rising eigenvalues or else its singular values."""
+    if not hermitian:
+        return jnp.linalg.svd(y, full_matrices=False)
+    values, vectors = jnp.linalg.eigh(y)
+    return vectors, values, vectors.T
+
+
 def decompose(
     y: jax.Array, limits: Limits, hermitian: bool, trace: jax.Array | None = None
 ) -> tuple[Spectrum, jax.Array]:
     """The answer to y − τ·I, and τ: the shift that gives it this trace, or else 0."""
-    if hermitian:
-        values, left = jnp.linalg.eigh(y)
-        right = left.T
-    else:
-        left, values, right = jnp.linalg.svd(y, full_matrices=False)
+    left, values, right = factors(y, hermitian)
     shift = jnp.zeros((), y.dtype) if trace is None else _shift_for(trace, values, limits)
     z, below, above = _between(values - shift, limits)
     return Spectrum(left, z, right, below, above), shift

@@ -8,13 +8,14 @@ import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data, epsilon, pytree, reciprocal, select, static
+from jbarons._compat import while_loop
+from jbarons._numerics.arrays import Data, dot, epsilon, norm, pytree, reciprocal, select, static
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton import derivative
 from jbarons._solvers.newton.state import NewtonState, Task, blank, start
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Outcome, Prices, Solver
+from jbarons._solvers.solver import TIGHTNESS, Nearest, Outcome, Prices, Solver
 from jbarons._solvers.status import Status, status_if
 
 # The least is as good as a projection. A softer barrier keeps the point further from the facets,
@@ -26,6 +27,13 @@ _SOFTNESS, _SOFTNESS_PER_COST = (0.1, 50.0), 1.5
 _CHEAP_REFRESH, _MOST_CAUTION, _LARGE_CAUTION = 4.0, 7.0, 3.1
 _SAME_SET = 1e-5  # The change of a set's signature that rounding can explain.
 _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one before.
+# A nearest point comes no closer once rounding may take this share of a slack. Its derivative rests
+# on the slacks, whose usual error is then a per cent or less.
+_PATH_END = 0.03
+_GROWTH = 10.0  # Of a linear program's weight, from stage to stage. A step follows so much.
+_CENTRED = 0.5  # The Newton decrement of a stage. Under 1, its multipliers are positive.
+_SAFETY = 1.5  # On a duality gap, whose multipliers balance the cost only as well as the factor.
+_MAX_IDLE = 3  # Stages in a row that may fail to halve the bound. The first may only come inside.
 
 
 class Method(NamedTuple):
@@ -90,6 +98,50 @@ class Newton(Solver):
         barrier, landmark = jax.lax.stop_gradient((self.whole, state.landmark))
         return barrier.tangent(covector, landmark if barrier.form.inexact else None)
 
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        barrier, zeros = self._differentiable().logarithmic(), jnp.zeros_like(y)
+        state, potential = blank(barrier), Potential(zeros, y, zeros + 1 / width)
+        # The last step squares the decrement, and what that leaves counts in units of the width.
+        tolerance, before = jnp.asarray(epsilon(y) ** 0.25, y.dtype), state._replace(landmark=())
+        task = Task(barrier, potential, jnp.ones((), bool), zeros, before, tolerance, segments, True, _PATH_END)
+        search = derivative.play(state, task)
+        return Nearest(search.x, search.landed.update, search.centered & search.landed.inside)
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        """Each stage centres a point for a greater weight on the cost, and so proves a bound."""
+        if not self.bounded:
+            return x, jnp.inf
+        solver, zeros = Newton(self.whole.logarithmic(), Method(True, _CENTRED)), jnp.zeros_like(x)
+        slope, segments = self.whole.tangent(cost), ((x.size, x.dtype),)
+
+        def stage(carry: tuple) -> tuple:
+            state, old, weight, best, excess, idle = carry
+            potential = Potential(weight * cost, old, zeros)
+            state, found = solver.solve(state, potential, jnp.ones((), bool), old, segments)
+            proved = jnp.where(found.centered & ~found.empty, _SAFETY * found.gap / weight, jnp.inf)
+            better = proved < excess
+            idle = jnp.where(proved < excess / 2, 0, idle + 1)
+            best, excess = select(better, (found.x, proved), (best, excess))
+            return state, found.x, _GROWTH * weight, best, excess, idle
+
+        def loose(carry: tuple) -> jax.Array:
+            *_, weight, best, excess, idle = carry
+            floor = epsilon(x) * dot(jnp.abs(cost), jnp.abs(x) + jnp.abs(best))
+            wanted = jnp.fmax(TIGHTNESS * dot(cost, x - best), floor)
+            return (excess > wanted) & (idle < _MAX_IDLE) & (weight * epsilon(x) ** 2 < first)
+
+        # The cost changes by about 1/first over the Dikin ellipsoid at the centre.
+        first = 1 / jnp.maximum(norm(slope * self.scale), epsilon(x) * norm(cost * self.scale))
+        first = jnp.where(first < jnp.inf, first, 1)
+        center, far = jnp.asarray(self.center), jnp.full_like(first, jnp.inf)
+        start = solver.init(), center, first, center, far, jnp.zeros((), jnp.int32)
+        best, excess = while_loop(loose, stage, start, (self, cost, x))[3:5]
+        return best, jnp.where(jnp.any(cost * self.scale) | (excess == jnp.inf), excess, 0)
+
+    def _differentiable(self) -> Barrier:
+        """Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not."""
+        return dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
+
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Newton":
         """The arguments are vectors of the set's dtype, and `bounds` is a pair of them."""
         return dataclasses.replace(
@@ -144,8 +196,7 @@ class Newton(Solver):
     ) -> tuple[NewtonState, Outcome]:
         x, tolerance = potential.origin, self.method.tolerance
         potential = potential._replace(stiffness=jnp.broadcast_to(potential.stiffness, x.shape))
-        # Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not.
-        barrier = dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
+        barrier = self._differentiable()
         task = Task(
             barrier=barrier,
             potential=potential,
