@@ -42,10 +42,11 @@ def nearest(solver: Solver, y: jax.Array, smoothing: Data, segments: Segments = 
     y, width = y.astype(scale.dtype), jnp.asarray(smoothing, scale.dtype)
     sound = jnp.all(jnp.isfinite(y)) & (width > 0) & (width < jnp.inf)
     # A search that cannot succeed would hold up its whole batch.
-    y, width = jnp.where(sound, y, solver.center), jnp.where(sound, width, 1)
-    x, stored, found = solver.nearest(y, width, segments)
+    problem = jnp.where(sound, y, solver.center), jnp.where(sound, width, 1)
+    x, stored, found = solver.nearest(*problem, segments)
     point = jax.lax.stop_gradient(stored) + (x - jax.lax.stop_gradient(x))
-    return jnp.where(sound & found, point, jnp.nan).astype(dtype)
+    # As a factor of y, the NaN also spoils the derivative.
+    return (point + jnp.where(sound & found, 0, jnp.nan) * y).astype(dtype)
 
 
 @jax.jit
