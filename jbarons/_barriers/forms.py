@@ -11,9 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import solve_triangular
-from scipy import sparse
 
-from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.term import Iterate, Root, Term
 from jbarons._compat import vary_like, while_loop
 from jbarons._numerics.arrays import (
@@ -289,46 +287,3 @@ class LowRank(WithEqualities):
 
     def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
         return factor[0] * whitened[: factor[0].size]
-
-
-@pytree
-class Spectral(Form):
-    """Symmetric matrices of trace 1 under −log det, whose Hessian is diagonal in X's eigenbasis."""
-
-    term: LogDet
-    isotropic = True
-
-    def factor(self, site: Site, previous: Factor | None) -> Factor:
-        values, vectors = self.term.spectrum(site.x)
-        return jax.lax.rsqrt(1 / (values * values[:, None]) + site.stiffness[0] ** 2), vectors
-
-    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
-        widths, vectors = factor
-        whitened = widths * dot(dot(vectors.T, self.term.matrix(covector)), vectors)
-        normal = jnp.diag(jnp.diag(widths) / jnp.linalg.norm(jnp.diag(widths)))
-        for _ in range(2):
-            whitened -= normal * jnp.sum(normal * whitened)
-        return whitened.ravel()
-
-    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
-        widths, vectors = factor
-        return dot(dot(vectors, widths * self.term.matrix(whitened)), vectors.T).ravel()
-
-    def restore(self, x: jax.Array, factor: Factor | None = None) -> jax.Array:
-        matrix, n = self.term.matrix(x), self.term.n
-        return (matrix + (1 - jnp.trace(matrix)) / n * jnp.eye(n, dtype=x.dtype)).ravel()
-
-    def residual(self, x: jax.Array) -> jax.Array:
-        square = x.reshape(self.term.n, self.term.n)
-        return jnp.append((square - square.T).ravel(), jnp.trace(square) - 1)
-
-    def magnitude(self, size: jax.Array) -> jax.Array:
-        square = size.reshape(self.term.n, self.term.n)
-        return jnp.append((square + square.T).ravel(), jnp.trace(square) + 1)
-
-    def equations(self, size: int) -> tuple[Any, np.ndarray]:
-        n, identity = self.term.n, sparse.eye_array(size, format="csr")
-        i, j = np.triu_indices(n, 1)
-        trace = sparse.csr_array(np.eye(n).reshape(1, -1))
-        matrix = sparse.vstack([trace, identity[i * n + j] - identity[j * n + i]])
-        return matrix, np.eye(1, matrix.shape[0])[0]

@@ -165,5 +165,8 @@ class Lorentz(Term):
     def margin(self, error: jax.Array) -> jax.Array:
         return error[0] + 2 * _length(error[1:])
 
+    def priced(self, x: jax.Array, multipliers: jax.Array) -> dict[str, jax.Array]:
+        return {"cones": multipliers}
+
     def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
         return _cone_step(x[0], x[1:], direction[0], direction[1:])

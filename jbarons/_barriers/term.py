@@ -219,15 +219,15 @@ class Term:
 
     def force(self, x: jax.Array, own: Iterate, direction: Data = None) -> jax.Array:
         """The gradient after a full step, by the landmark's Hessian. None is no direction."""
-        return own.dual + self._hessian_times(own.mark[0], self.change(x, own, direction))
+        return self.multipliers(own, self.change(x, own, direction))
 
     def change(self, x: jax.Array, own: Iterate, direction: Data) -> jax.Array:
         """What a full step adds to the slack variable."""
         return own.excess if direction is None else own.excess + direction
 
     def multipliers(self, own: Iterate, change: jax.Array) -> Data:
-        """Those of its inequalities that make up `force`, if it has any."""
-        return None
+        """Those of its inequalities that make up `force`; or if it has none, the force."""
+        return own.dual + self._hessian_times(own.mark[0], change)
 
     def reach(self, own: Iterate, change: jax.Array) -> jax.Array:
         """The largest entry is 1/t, for the length t at which the slack variable would leave."""

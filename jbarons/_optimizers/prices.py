@@ -33,6 +33,10 @@ def prices(state: Any, domain: Any) -> Any:
         like the parameters, and flat where a set covers several leaves. Under `per_row`,
         ``ineqlin`` and ``eqlin`` have the rows as leading axes.
 
+        Its further attribute ``cones`` is a tuple, in the order of `intersect`'s arguments. A
+        `second_order_cone` has the prices of d and then of b, in one vector. A
+        `linear_matrix_inequality` has those of its constant, which is minus its dual matrix.
+
     Example:
         >>> disc, params = jbarons.ball(2), jnp.zeros(2)
         >>> opt = jbarons.constrain(optax.sgd(0.1), disc)
@@ -57,9 +61,8 @@ def prices(state: Any, domain: Any) -> Any:
                 group.map(functools.partial(_prices, rule), solver, own.solver, point, memory)
             )
             for i, block in enumerate(group.blocks):
-                rows[block[0].number] = tuple(
-                    a[i] if group.blocks[1:] else a for a in found[-1][:2]
-                )
+                own = *found[-1][:2], *found[-1].cones
+                rows[block[0].number] = tuple(a[i] if group.blocks[1:] else a for a in own)
     bounds = [layout.scatter([getattr(own, side) for own in found]) for side in ("lower", "upper")]
     covers = [cover for cover in match(domain, state.point) if cover.domain is not None]
 
@@ -93,4 +96,5 @@ def _joined(covers: list[Cover], rows: dict[int, tuple], bounds: list[list]) -> 
 
     numbers = sorted(leaf.number for cover in covers for leaf in cover.leaves)
     sides = [[rows[i][k] for i in numbers if i in rows] for k in range(2)]
-    return Prices(*map(join, sides + [[side[i] for i in numbers] for side in bounds]))
+    prices = Prices(*map(join, sides + [[side[i] for i in numbers] for side in bounds]))
+    return prices.with_cones(cone for i in numbers for cone in rows.get(i, ())[2:])

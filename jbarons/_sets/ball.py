@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -32,8 +32,8 @@ from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Prices, Solver
 
 _ROUNDINGS = 2  # The error of a computed norm, in epsilons. A point aims twice as far inside.
-# Tries for the multiplier. Where all the coordinates have one curvature, a round takes just one. That
-# holds the factor 1/(1 + ‖y‖) at its first guess, and leaves an error of about 6%.
+# Tries for the multiplier. Where all the coordinates have one curvature, a round takes just one.
+# That is not exact: it holds the factor 1/(1 + ‖y‖) at its first guess, which leaves about 6%.
 _TRIES, _TRIES_IN_A_BOX = 5, 12
 
 
@@ -66,7 +66,7 @@ def checked_center(center: Any, shape: tuple[int, ...]) -> Data:
 
 
 @pytree
-class NormBall(ClosedForm):
+class Normed(Solver):
     """What the balls of all norms share. y is (x − middle)/radius."""
 
     middle: Data
@@ -76,16 +76,10 @@ class NormBall(ClosedForm):
     bounded = True
     center = property(lambda self: namespace(self).broadcast_to(self.middle, self.shape))
     diameter = property(lambda self: 2 * self.radius)
+    scale = property(lambda self: self.radius / 2**0.5)
 
     def norm(self, y: jax.Array) -> jax.Array:
         """Right to its last place, near 1."""
-        raise NotImplementedError
-
-    def dual_norm(self, covector: jax.Array) -> jax.Array:
-        raise NotImplementedError
-
-    def steepest(self, covector: jax.Array) -> jax.Array:
-        """A y of norm 1 whose product with the covector is its dual norm; 0 for 0."""
         raise NotImplementedError
 
     def size_of(self, x: jax.Array) -> jax.Array:
@@ -95,6 +89,37 @@ class NormBall(ClosedForm):
     def empty(self) -> jax.Array:
         sound = (self.radius > 0) & (self.radius < np.inf) & jnp.isfinite(self.middle)
         return ~jnp.all(sound)
+
+    @property
+    def unit(self) -> Data:
+        """The side of the one row: the radius, or 1 for an ellipsoid."""
+        return 1 if self.radius.ndim else self.radius
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return (self.unit * (1 - self.size_of(x)))[None]
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        price = jnp.minimum(jnp.sum(slope * (x - self.middle)), 0) / self.unit
+        return Prices(price[None], price[None][:0], jnp.zeros_like(x), jnp.zeros_like(x))
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> Self:
+        if b_eq is not None or bounds is not None:
+            raise ValueError("A ball has one row, its norm: pass only b_ub=[radius]")
+        if b_ub is None:
+            return self
+        side = host.traceable_radius(host.traceable(b_ub, "b_ub", infinite=True).squeeze(), "b_ub")
+        return dataclasses.replace(self, radius=self.radius * side if self.radius.ndim else side)
+
+
+class NormBall(Normed, ClosedForm):
+    """The ball of a norm on vectors."""
+
+    def dual_norm(self, covector: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        """A y of norm 1 whose product with the covector is its dual norm; 0 for 0."""
+        raise NotImplementedError
 
     def enter(self, x: jax.Array) -> jax.Array:
         size = self.size_of(x)
@@ -119,32 +144,11 @@ class NormBall(ClosedForm):
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
         return self.middle - self.radius * self.steepest(cost * self.radius), 0
 
-    @property
-    def unit(self) -> Data:
-        """The side of the one row: the radius, or 1 for an ellipsoid."""
-        return 1 if self.radius.ndim else self.radius
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        return (self.unit * (1 - self.size_of(x)))[None]
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        price = jnp.minimum(jnp.sum(slope * (x - self.middle)), 0) / self.unit
-        return Prices(price[None], price[None][:0], jnp.zeros_like(x), jnp.zeros_like(x))
-
-    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "NormBall":
-        if b_eq is not None or bounds is not None:
-            raise ValueError("A ball has one row, its norm: pass only b_ub=[radius]")
-        if b_ub is None:
-            return self
-        side = host.traceable_radius(host.traceable(b_ub, "b_ub", infinite=True).squeeze(), "b_ub")
-        return dataclasses.replace(self, radius=self.radius * side if self.radius.ndim else side)
-
 
 @pytree
 class Ball(NormBall):
     """Φ = −log(1 − ‖y‖²). Its gradient is λ·y, with λ·(1 − ‖y‖) = 2/(1 + ‖y‖)."""
 
-    scale = property(lambda self: self.radius / 2**0.5)
     nu = property(lambda self: namespace(self).ones((), self.radius.dtype)[()])
 
     def term(self) -> norms.Ball:
@@ -226,8 +230,9 @@ class BallInBox(ClosedForm):
         return None if box is None else BallInBox.of(self.ball, box)
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "BallInBox":
-        ball: Any = self.ball.replace(b_ub, b_eq, None)
-        return BallInBox.of(ball, self.box.replace(None, None, bounds))
+        return BallInBox.of(
+            self.ball.replace(b_ub, b_eq, None), self.box.replace(None, None, bounds)
+        )
 
     def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
         return self.box.tangent(state, covector)

@@ -257,7 +257,7 @@ class Domain:
         return flat.reshape(self.shape) if flat.size == math.prod(self.shape) else flat
 
     def _pointwise(self, fn: Callable, x: Any, *like: Any, shared: tuple = ()) -> jax.Array:
-        """``fn(solver, point, *others, *shared)`` for each point of x and of the arrays `like` it."""
+        """``fn(solver, point, *others, *shared)`` for each point of x and of those `like` it."""
         shapes = [
             jax.tree.map(np.shape, a) if is_tree(a) else jnp.asarray(a).shape for a in (x, *like)
         ]

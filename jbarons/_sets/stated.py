@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.sparse.rows import gather
 from jbarons._numerics.arrays import (
     Data,
@@ -15,7 +16,6 @@ from jbarons._numerics.arrays import (
     epsilon,
     namespace,
     pytree,
-    reciprocal,
     static,
     traced,
 )
@@ -24,12 +24,9 @@ from jbarons._setup.conflict import name_sides
 from jbarons._setup.parse import new_bounds, new_side
 from jbarons._setup.record import ROUNDINGS, Record
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.newton.solver import Method, Newton
-from jbarons._solvers.potential import Potential
+from jbarons._solvers.newton.solver import Newton
 from jbarons._solvers.solver import Outcome, Prices
 
-_CENTERINGS = 3  # Rounds to the centre of a moved set. The first may only come inside.
-_CENTERED = 1e-3  # The Newton decrement that is left there.
 # A side's move counts as a rounding error of this share of it. Slacks then stay over a fifth of a
 # move, where a landmark lasts several times longer than against the very facet.
 _MOVE_AS_ERROR = 0.1
@@ -53,7 +50,7 @@ class Stated(Newton):
         return super().resolves(segments) or self.moved
 
     def find_center(self) -> Data:
-        return _center(cast(self, jnp.result_type(float))) if self.moved else self.center
+        return _center(cast(self.whole, jnp.result_type(float))) if self.moved else self.center
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Stated":
         """If presolve's reductions do not hold under the new sides, the barrier's become NaN."""
@@ -115,7 +112,9 @@ class Stated(Newton):
         rows, slots, entries = record.singles
         own = jnp.where(_single_binds(record, sides), prices[slots], 0)
         prices = prices.at[rows].add(own / entries).at[slots].add(-own)
-        return Prices(*jnp.split(prices[:-1], np.cumsum([count, equal, size])))
+        return Prices(*jnp.split(prices[:-1], np.cumsum([count, equal, size]))).with_cones(
+            found.cones
+        )
 
     def _complete(self, wish: str) -> Record:
         if self.record.gap:
@@ -212,16 +211,8 @@ def _with_right_signs(record: Record, prices: jax.Array) -> jax.Array:
 
 
 @jax.jit
-def _center(moved: Stated) -> jax.Array:
+@jax.numpy_rank_promotion("allow")
+def _center(moved: Barrier) -> jax.Array:
     """The barrier's minimiser; if the set is empty, the old one."""
-    solver, old = Newton(moved.whole, Method(tolerance=_CENTERED)), moved.center
-    stiffness = reciprocal(moved.scale) * (0 if moved.bounded else 1)
-
-    def solve(carry: tuple, _: None) -> tuple:
-        state, x = carry
-        potential, moving = Potential(jnp.zeros_like(x), x, stiffness), jnp.ones((), bool)
-        state, outcome = solver.solve(state, potential, moving, x, ((x.size, x.dtype),))
-        return (state, outcome.x), None
-
-    with jax.numpy_rank_promotion("allow"):
-        return jax.lax.scan(solve, (solver.init(), old), length=_CENTERINGS)[0][1]
+    old, width = moved.center, jnp.inf if moved.bounded else moved.scale
+    return Newton(moved).nearest(old, width + 0 * old, ((old.size, old.dtype),)).x

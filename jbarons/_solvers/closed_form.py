@@ -12,11 +12,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.forms import Form
-from jbarons._barriers.term import Term
 from jbarons._compat import vary_like
-from jbarons._numerics.arrays import Data, epsilon, namespace, ratio
+from jbarons._numerics.arrays import Data, epsilon, ratio
 from jbarons._numerics.reductions import largest, reduce_all
 from jbarons._solvers import landing
 from jbarons._solvers.landing import Segments
@@ -82,17 +79,6 @@ class ClosedForm(Solver):
         return state, Outcome(
             x, move, update, miss, zero + jnp.inf, zero, ~no, no, no, empty, one, no, status
         )
-
-    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
-        """The barrier of these flat terms, with this set's geometry."""
-        center, xp = self._flat(self.center), namespace(self)
-        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
-        weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
-        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
-
-    def _flat(self, numbers: Data) -> Data:
-        xp = namespace(numbers)
-        return xp.broadcast_to(xp.ravel(numbers), (self.size,))
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -1,13 +1,16 @@
 """What a set must supply: the solver of each round's problem on it."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data
+from jbarons._barriers.forms import Form
+from jbarons._barriers.term import Term
+from jbarons._numerics.arrays import Data, namespace
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.potential import Potential
 
@@ -55,7 +58,7 @@ class Nearest(NamedTuple):
     found: jax.Array
 
 
-class Prices(NamedTuple):
+class LinearPrices(NamedTuple):
     """How the least loss changes as each limit rises, with the signs of `linprog`'s marginals.
 
     Attributes:
@@ -69,6 +72,22 @@ class Prices(NamedTuple):
     eqlin: jax.Array
     lower: jax.Array
     upper: jax.Array
+
+
+class Prices(LinearPrices):
+    """It unpacks as those four. `cones` has an array for each cone and matrix inequality."""
+
+    cones: tuple[jax.Array, ...] = ()
+
+    def with_cones(self, cones: Iterable[jax.Array]) -> "Prices":
+        new = Prices(*self)
+        new.cones = tuple(cones)
+        return new
+
+
+jax.tree_util.register_pytree_node(
+    Prices, lambda own: ((*own, own.cones), None), lambda _, a: Prices(*a[:4]).with_cones(a[4])
+)
 
 
 class Solver:
@@ -188,3 +207,14 @@ class Solver:
     def resized(self, shape: tuple[int, ...]) -> "Solver":
         """For a set that fits points of any shape, the one for this shape."""
         raise NotImplementedError
+
+    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
+        """The barrier of these flat terms, with this set's geometry."""
+        center, xp = self._flat(self.center), namespace(self)
+        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
+        weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
+        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
+
+    def _flat(self, numbers: Data) -> Data:
+        xp = namespace(numbers)
+        return xp.broadcast_to(xp.ravel(numbers), (self.size,))

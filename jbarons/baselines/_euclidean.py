@@ -186,7 +186,7 @@ def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
         case "l1_ball":
             return _sets.L1Ball(barrier.center, term.radius)
         case "spectraplex":
-            return _sets.Spectraplex(barrier.center, term.n)
+            return _sets.Spectraplex(barrier.center, domain.shape[0])
     system = linear_system(domain)
     if system is None:
         raise ValueError(

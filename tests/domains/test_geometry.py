@@ -35,6 +35,10 @@ CASES = test_contract.CASES | {
             CUT[1] @ cp.vec(x, "C") == 0.2,
         ],
     ),
+    "centred_matrix": Case(
+        lambda: jbarons.spectral_ball((3, 2), 0.5, center=CUT[0].reshape(3, 2)),
+        lambda x: [cp.sigma_max(x - CUT[0].reshape(3, 2)) <= 0.5],
+    ),
     "sparse": Case(
         lambda: jbarons.doubly_stochastic(40),
         lambda x: [x >= 0, cp.sum(x, 0) == 1, cp.sum(x, 1) == 1],
@@ -48,7 +52,7 @@ CASES = test_contract.CASES | {
         lambda x: [A @ (x - 2) <= 0.3],
     ),
 }
-QUICK = "box", "simplex", "ball", "l1_ball", "spectraplex", "spectral_ball", "equalities"
+QUICK = "box", "simplex", "ball", "l1_ball", "spectraplex", "centred_matrix", "equalities"
 every_domain = pytest.mark.parametrize("name", slow_except(CASES, QUICK))
 
 
@@ -113,3 +117,115 @@ def test_the_gap_is_never_under_the_truth_and_close_to_it(name):
         np.testing.assert_allclose(domain.gap(points, factor * costs), factor * gaps, 1e-6)
     costs[0], costs[1], points[2], costs[3] = 0, np.nan, np.nan, np.inf
     np.testing.assert_array_equal(domain.gap(points, costs), [0, np.inf, np.inf, np.inf])
+
+
+def test_derivatives_by_traced_sides_are_those_of_central_differences():
+    polytope, y = domain_of("equalities"), np.array([2.0, -1, 0.5, 1])
+
+    def points(t):
+        sets = [
+            polytope.replace(b_ub=SIDE + t * A[:, 0], b_eq=0.3 + t, bounds=(-1, 0.5 + t)),
+            jbarons.ball(4, 1 + t, center=t),
+            jbarons.box(t, 0.5 + 2 * t),
+            jbarons.spectral_ball((2, 2), 1 + t, center=t * y.reshape(2, 2)),
+        ]
+        return jnp.hstack(
+            [own.nearest(y.reshape(own.shape or 4), 0.03 + t).ravel() for own in sets]
+        )
+
+    with enable_x64(True):
+        ends = jax.jit(jax.vmap(points))(jnp.array([1e-6, -1e-6]))
+        slopes = jax.jit(jax.jacrev(points))(0.0)
+        np.testing.assert_allclose(slopes, (ends[0] - ends[1]) / 2e-6, atol=1e-4)
+
+
+@pytest.mark.slow
+def test_float32_gives_the_projections_own_derivative_on_a_curved_set():
+    """Rounding ends the path early here, and the derivative must be that of where it ended."""
+    disc = jbarons.intersect(jbarons.ball(2, 100.0), jbarons.polytope([[1, 0]], [90]))
+    found = jax.jacrev(disc.nearest)(jnp.array([0.0, 400.0]))
+    np.testing.assert_allclose(found, [[0.25, 0], [0, 0]], atol=0.02)
+
+
+def test_an_empty_set_gives_no_point_no_derivative_and_no_bound():
+    y = jnp.array([2.0, -1, 0.5, 1])
+
+    def answers(side):
+        sets = domain_of("equalities").replace(b_ub=side), jbarons.ball(4, side)
+        points = jnp.stack([own.nearest(y) for own in sets])
+        return points, jnp.stack([own.gap(0 * y, y) for own in sets])
+
+    points, gaps = jax.jit(jax.vmap(answers))(jnp.array([1.0, -1, np.nan]))
+    assert np.isfinite(points[0]).all() and np.isnan(points[1:]).all()
+    assert np.isfinite(gaps[0]).all() and np.all(gaps[1:] == np.inf)
+    slopes = jax.grad(lambda y, r: jbarons.ball(4, r).nearest(y).sum())(y, jnp.array(-1.0))
+    assert np.isnan(slopes).all()
+
+
+def test_an_unbounded_set_has_a_nearest_point_and_only_a_box_a_gap():
+    orthant, cone = jbarons.box(0, None), jbarons.positive_definite(2)
+    np.testing.assert_allclose(orthant.nearest([-3.0, 5.0]), [0, 5], atol=1e-6)
+    np.testing.assert_allclose(cone.nearest(np.diag([-3.0, 5])), np.diag([0, 5]), atol=1e-4)
+    assert orthant.gap([1.0, 2.0], [3.0, 0.0]) == pytest.approx(3, rel=1e-5)
+    assert orthant.gap([1.0, 2.0], [3.0, -1.0]) == cone.gap(np.eye(2), -np.eye(2)) == np.inf
+
+
+def test_rows_trees_and_narrow_dtypes():
+    y = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)
+    columns, lengths = jbarons.per_row(jbarons.ball(3, 0.1), axis=0), np.linalg.norm(y, axis=0)
+    np.testing.assert_allclose(columns.nearest(y), 0.1 * y / lengths, atol=1e-6)
+    np.testing.assert_allclose(columns.gap(0 * y, y), 0.1 * lengths, rtol=1e-5)
+    assert columns.gap({"a": 0 * y}, {"a": y}) == pytest.approx(0.1 * lengths.sum(), rel=1e-5)
+
+    tree, whole = {"a": jnp.asarray(y, jnp.bfloat16), "b": jnp.ones(2)}, jbarons.ball(17)
+    found, length = whole.nearest(tree), np.sqrt(np.sum(y * y) + 2)
+    assert found["a"].dtype == jnp.bfloat16 and whole.contains(found)
+    np.testing.assert_allclose(wide(found["a"]), y / length, rtol=0.03)
+    boxes = jbarons.box({"a": 0, "b": -1}, {"a": 1, "b": 0.5})
+    found = boxes.nearest(tree)
+    assert boxes.contains(found) and np.allclose(found["b"], 0.5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["simplex", "l1_ball", "ball"])
+def test_a_long_vector_is_as_accurate(name):
+    y = np.random.default_rng(0).standard_t(3, 100_000).astype(np.float32) / 100
+    domain, sizes = getattr(jbarons, name)(y.size), wide(y if name == "simplex" else np.abs(y))
+    level = np.max((np.cumsum(np.sort(sizes)[::-1]) - 1) / np.arange(1, y.size + 1))
+    best = np.sign(y) * np.maximum(sizes - level, 0)
+    best, least = (
+        (y / np.linalg.norm(sizes), -np.linalg.norm(sizes))
+        if name == "ball"
+        else (best, -sizes.max())
+    )
+    point = domain.nearest(y)
+    assert domain.contains(point) and np.linalg.norm(point - best) < 1e-4
+    truth = -wide(y) @ wide(point) - least
+    assert truth <= domain.gap(point, -y) <= truth - 1e-4 * least
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ball: ball.nearest([0, 0], smoothing=0), "smoothing must be one positive"),
+        (lambda ball: ball.nearest([0, 0, 0]), "a point has shape"),
+        (lambda ball: ball.nearest([0, 1j]), "complex"),
+        (lambda ball: ball.gap([0, 0], [[1, 1]]), "they must agree"),
+    ],
+)
+def test_errors_name_the_cause(call, message):
+    with pytest.raises(ValueError, match=message):
+        call(jbarons.ball(2))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["afiro", "share2b", "ecoli_core"])
+def test_the_gap_on_a_real_polytope_is_highs(name, data):
+    arrays = np.load(data / "polytopes" / f"{name}.npz")
+    bounds = np.column_stack([arrays["lower"], arrays["upper"]])
+    program = *(arrays[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq")), bounds
+    domain, cost = jbarons.polytope(*program), arrays["c"].astype(np.float32)
+    best = linprog(wide(cost), *program)
+    points = best.x + np.array([[1], [0.01], [0]]) * (domain.center - best.x)
+    truth = wide(points.astype(np.float32)) @ wide(cost) - best.fun
+    gaps = domain.gap(points, np.tile(cost, (3, 1)))
+    assert np.all(gaps >= truth) and np.all(gaps[:2] <= 1.1 * truth[:2])

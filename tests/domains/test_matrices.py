@@ -418,3 +418,41 @@ def test_limits_on_one_spectrum_merge():
 def test_errors_name_the_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("bfloat16", marks=slow)])
+def test_a_ball_about_pretrained_weights_holds_them_near(dtype):
+    center = jnp.asarray(3 * noise(N, 4, seed=1), dtype)
+    domain, pull = jbarons.spectral_ball((N, 4), 0.5, center=center), noise(N, 4)
+    opt, target = jbarons.constrain(optax.sgd(0.1), domain), jnp.asarray(wide(center) + pull)
+    points, state = play(opt, 0 * center, lambda x, _: (x - target).astype(dtype), 300)
+    assert norms(wide(points) - wide(center), 4).max() < 0.5 and domain.contains(points).all()
+    left, values, right = np.linalg.svd(pull, full_matrices=False)
+    best, error = left * np.minimum(values, 0.5) @ right, 1e-3 if dtype == "float32" else 0.1
+    np.testing.assert_allclose(wide(points[-1]) - wide(center), best, atol=error)
+    np.testing.assert_allclose(domain.slack(center), [0.5])
+    price = -np.maximum(values - 0.5, 0).sum()
+    np.testing.assert_allclose(jbarons.prices(state, domain).ineqlin, [price], rtol=10 * error)
+
+
+def test_a_centre_that_moves_takes_the_point_along_even_on_a_skipped_round():
+    @jax.jit
+    def update(center, gradient, state, x):
+        updates, state = jbarons.barons(jbarons.spectral_ball((2, 2), center=center)).update(
+            gradient, state, x
+        )
+        return state, x + updates
+
+    zeros, center = jnp.zeros((2, 2)), jnp.array([[0.0, 5], [0, 0]])
+    state = jbarons.barons(jbarons.spectral_ball((2, 2), center=zeros)).init(zeros)
+    _, x = update(center, zeros + np.nan, *update(zeros, zeros + 1, state, zeros))
+    assert np.linalg.norm(x - center, 2) < 1
+
+
+def test_a_small_centred_ball_intersects_and_a_large_one_says_why_not():
+    ball = jbarons.spectral_ball((2, 2), center=5 * np.eye(2))
+    both = jbarons.intersect(ball, rows(A_ub=np.eye(1, 4), b_ub=[5]))
+    # −log(1 − t²) − log(−t) is least at t = −1/√3.
+    np.testing.assert_allclose(both.center, np.diag([5 - 3**-0.5, 5]), atol=1e-5)
+    with pytest.raises(ValueError, match="has a centre"):
+        jbarons.intersect(*(jbarons.spectral_ball((80, 80), center=c) for c in (0.0, 1e-3)))

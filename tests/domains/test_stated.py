@@ -1,5 +1,6 @@
 """`replace`, `slack` and `prices` go by the rows as stated, whatever presolve did with them."""
 
+import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -272,3 +273,25 @@ def test_what_cannot_move_says_why():
     ):
         with pytest.raises(ValueError, match=words):
             call()
+
+
+@pytest.mark.slow
+def test_cones_and_matrix_inequalities_have_their_dual_variables_as_prices():
+    pencil = np.array([[[1.0, 0], [0, -1]], [[0, 1], [1, 0]], [[0.3, 0], [0, 0]]])
+    A, b, c, cost = np.diag([1, 0.5, 1.5]), [0.1, 0, 0], [0.2, 0, 0], np.array([1.0, 2, 1])
+    domain = jbarons.intersect(
+        jbarons.linear_matrix_inequality(np.eye(2), pencil),
+        jbarons.polytope([[1, 1, 1]], [9]),
+        jbarons.second_order_cone(A, b, c, 1),
+    )
+    x = cp.Variable(3)
+    matrix = np.eye(2) + sum(x[i] * pencil[i] for i in range(3)) >> 0
+    cone = cp.SOC(c @ x + 1, A @ x + b)
+    cp.Problem(cp.Minimize(cost @ x), [matrix, cone]).solve("CLARABEL")
+    assert np.trace(matrix.dual_value) > 0.1 and cone.dual_value[0] > 0.1
+
+    state = play(jbarons.barons(domain), domain.center, lambda *_: jnp.asarray(cost), 500)[1]
+    ineqlin, _, _, _ = prices = jax.jit(jbarons.prices)(state, domain)
+    np.testing.assert_allclose(ineqlin, [0], atol=1e-3)
+    np.testing.assert_allclose(prices.cones[0], -matrix.dual_value, atol=0.02)
+    np.testing.assert_allclose(prices.cones[1], -np.append(*cone.dual_value), atol=0.02)

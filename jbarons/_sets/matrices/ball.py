@@ -10,9 +10,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jbarons._barriers.term import Term
-from jbarons._numerics.arrays import Data, inner_products, namespace, pytree, static
+from jbarons._numerics.arrays import Data, epsilon, inner_products, namespace, pytree
+from jbarons._numerics.sums import scramble
+from jbarons._sets.ball import Normed, checked_center
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices import functions
 from jbarons._sets.matrices.barrier import SpectralNorm
@@ -27,30 +30,31 @@ _MAX_CUTS = 8  # Each cut at least halves the step, and the first nearly always 
 
 
 @pytree
-class SpectralBall(MatrixSolver):
-    """‖X‖₂ < radius."""
+class SpectralBall(Normed, MatrixSolver):
+    """‖X − middle‖₂ < radius. Without a centre, `middle` is the number 0."""
 
-    radius: Data
-    shape: tuple[int, ...] = static()
-
-    bounded = True
     hermitian = False
     nu = property(lambda self: min(self.sides))
-    center = property(lambda self: namespace(self).broadcast_to(0 * self.radius, self.shape))
-    scale = property(lambda self: self.radius / 2**0.5)
-    diameter = property(lambda self: 2 * self.radius)
     depth = property(lambda self: self.radius)
     limits = property(lambda self: (-self.radius, self.radius))
+    offset = property(lambda self: self.middle.reshape(self.sides if self.middle.ndim else ()))
 
     def terms(self) -> tuple[Term, ...]:
-        return (SpectralNorm(self.radius, self.sides),)
+        return (SpectralNorm(self.middle.reshape(-1), self.radius, self.sides),)
+
+    def norm(self, y: jax.Array) -> jax.Array:
+        return jnp.linalg.svd(y.reshape(self.sides), compute_uv=False)[0]
+
+    def numbers(self) -> jax.Array:
+        numbers = super().numbers()
+        return jnp.append(numbers, _checksum(self.middle)) if self.middle.ndim else numbers
 
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
-        return z - share * z
+        return z - share * (z - self.offset)
 
     def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
         # Φ's own curvature at the centre joins the quadratic term, which may be 0.
-        x, inside = old.z / self.radius, old.room > 0
+        x, inside = (old.z - self.offset) / self.radius, old.room > 0
         weight = jnp.where(inside, 1 / (curvature * self.radius**2 + 2), 0)
         step = jnp.where(inside, -(weight * self.radius) * tilt - 2 * weight * x, x)
         return self._cap(jnp.where(inside, x, 0), step, weight)
@@ -66,30 +70,26 @@ class SpectralBall(MatrixSolver):
         size = jnp.maximum(top, 1)
         # No singular value of the barrier's own answer comes closer than this.
         room = weight / (jnp.sqrt(size) - 1 + root + 2 * weight)
-        error = functions.rounding(x) * size
+        # Adding the centre rounds each entry to the centre's last place.
+        error = functions.rounding(x) * size + epsilon(x) * length(self.middle) / self.radius
         level = 1 - room - 2 * error
         width = jnp.clip(_WIDTH * root, functions.least_width(x) * size, _MAX_WIDTH)
         z, touched, count = functions.cap_norm(
             y / level, g / level**2, square / level**4, top / level**2, width
         )
         z, room = jnp.where(touched, level * z, y), jnp.maximum(room, 1 - top**0.5) + error
-        return plain(self.radius * z, self.radius * (room - error / 2), products + count)
+        room = jnp.where(level > 0, room - error / 2, -1)
+        return plain(self.offset + self.radius * z, self.radius * room, products + count)
 
     def least(self, cost: jax.Array) -> jax.Array:
         return -self.radius * functions.nuclear_bound(cost)
 
-    def slack(self, x: jax.Array) -> jax.Array:
-        return self.radius - jnp.linalg.svd(x.reshape(self.sides), compute_uv=False)[:1]
 
-    def limit_prices(self, x: jax.Array, slope: jax.Array) -> jax.Array:
-        """The loss's change with the radius: where the norm binds, the optimum scales with it."""
-        return jnp.minimum(jnp.sum(slope * x) / self.radius, 0).reshape(1)
-
-    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "SpectralBall":
-        if b_eq is not None or bounds is not None:
-            raise ValueError("A spectral ball has one row, its norm: pass only b_ub=[radius]")
-        side = host.traceable(self.radius if b_ub is None else b_ub, "b_ub", infinite=True)
-        return SpectralBall(host.traceable_radius(side.squeeze(), "b_ub"), self.shape)
+def _checksum(array: jax.Array) -> jax.Array:
+    """A number that changes with any entry. Sums of integers are the same in any order."""
+    bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(array).astype(np.float32), np.int32)
+    odd = 2 * jnp.arange(array.size, dtype=np.int32).reshape(array.shape) + 1
+    return scramble(jnp.sum(odd * (bits ^ (bits >> 16)), dtype=np.int32), array.dtype)
 
 
 def _unfit(carry: tuple, context: tuple) -> jax.Array:
@@ -106,8 +106,8 @@ def _fit(carry: tuple, context: tuple) -> tuple:
     return share, g, square, top, products + 2
 
 
-def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:
-    """The matrices whose largest singular value is below `radius`, by matrix products alone.
+def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0, *, center: Any = None) -> Domain:
+    """The matrices within the spectral distance `radius` of `center`, by matrix products alone.
 
     A round takes time of the order of m·n·min(m, n), and the state has a few numbers an entry.
 
@@ -115,6 +115,7 @@ def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:
         shape: A point's shape. With more than two axes, the last is the columns. So for a
             convolution the bound is on the reshaped kernel, not on the layer's own norm.
         radius: A positive number, or infinity for no limit. It may be traced.
+        center: Such as pretrained weights. The default is 0. It may be traced.
 
     Example:
         >>> domain = jbarons.spectral_ball((2, 2))
@@ -126,5 +127,7 @@ def spectral_ball(shape: tuple[int, ...], radius: Any = 1.0) -> Domain:
             f"shape must have two or more axes, got {shape!r}: for vectors, use jbarons.ball"
         )
     shape = host.point_shape(shape)
-    radius = host.traceable_radius(radius)
-    return Domain(SpectralBall(radius, shape), shape, math.prod(shape), "spectral_ball")
+    middle = checked_center(center, shape)
+    middle = middle if center is None else namespace(middle).broadcast_to(middle, shape)
+    solver = SpectralBall(middle, host.traceable_radius(radius), shape)
+    return Domain(solver, shape, math.prod(shape), "spectral_ball")

@@ -7,19 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Equalities, Factor, Form, Site
 from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.term import Root, Term
-from jbarons._numerics.arrays import Data, dot, namespace, pytree, static
+from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
+from jbarons._numerics.reductions import pairwise_sum
 from jbarons._setup.host import MAX_DENSE_VARIABLES, check_entries
-from jbarons._solvers.solver import Solver
 
 
 @pytree
 class SpectralNorm(Term):
-    """−log det(I − XᵀX/radius²), for x read as a matrix of this shape."""
+    """−log det(I − XᵀX/radius²), for X = x − center read as a matrix of this shape."""
 
+    center: Data
     radius: Data
     shape: tuple[int, int] = static()
 
@@ -28,10 +28,10 @@ class SpectralNorm(Term):
         return min(self.shape)
 
     def inner_point(self, size: int) -> Data:
-        return np.zeros(size)
+        return self.center + np.zeros(size)
 
     def _matrix(self, x: jax.Array) -> jax.Array:
-        return x.reshape(self.shape) / self.radius
+        return (x - self.center).reshape(self.shape) / self.radius
 
     def value(self, x: jax.Array, weights: Any) -> jax.Array:
         # A determinant has derivatives where singular values repeat, as they do at the centre.
@@ -55,53 +55,12 @@ class SpectralNorm(Term):
         return Root(rows=(half + half.swapaxes(0, 1)).reshape(-1, m * n) / self.radius)
 
     def slack(self, x: jax.Array) -> jax.Array:
-        return self.radius - jnp.linalg.svd(x.reshape(self.shape), compute_uv=False)
+        return self.radius * (1 - jnp.linalg.svd(self._matrix(x), compute_uv=False))
 
     def margin(self, error: jax.Array) -> jax.Array:
         # A GPU finds singular values by Jacobi rotations, whose errors add up along a row.
         rotations = 2 * max(self.shape) * jnp.finfo(error.dtype).eps * self.radius
-        return LogDet(1).margin(error) + rotations
-
-
-@pytree
-class Eigenvalues(Term):
-    """−log det(sign·(X − level·I)): a lower bound on the eigenvalues, or an upper for sign −1."""
-
-    level: Data
-    n: int = static()
-    sign: int = static()
-
-    @property
-    def nu(self) -> Data:
-        return self.n
-
-    def inner_point(self, size: int) -> Data:
-        return (self.level + self.sign * max(1, abs(self.level))) * np.eye(self.n).ravel()
-
-    def _image(self, x: jax.Array) -> jax.Array:
-        return self.sign * (x - self.level * jnp.eye(self.n, dtype=x.dtype).ravel())
-
-    def value(self, x: jax.Array, weights: Any) -> jax.Array:
-        return LogDet(self.n).value(self._image(x), weights)
-
-    def gradient(self, x: jax.Array, weights: Any) -> jax.Array:
-        return self.sign * LogDet(self.n).gradient(self._image(x), weights)
-
-    def root(self, x: jax.Array, weights: Any) -> Root:
-        return LogDet(self.n).root(self._image(x), weights)
-
-    def gram(self, x: jax.Array, weights: Any, basis: jax.Array) -> jax.Array:
-        return LogDet(self.n).gram(self._image(x), weights, basis)
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        return LogDet(self.n).slack(self._image(x))
-
-    def margin(self, error: jax.Array) -> jax.Array:
-        own = jnp.finfo(error.dtype).eps * jnp.abs(self.level)
-        return LogDet(self.n).margin(jnp.append(error, own))
-
-    def longest_step(self, x: jax.Array, direction: jax.Array) -> jax.Array:
-        return LogDet(self.n).longest_step(self._image(x), self.sign * direction)
+        return LogDet(1).margin(error + epsilon(error) * jnp.abs(self.center)) + rotations
 
 
 @pytree
@@ -145,7 +104,7 @@ class Entrywise(Form):
         if self.equalities is not None:
             rows = self.equalities
             x = self._shaped(x)
-            x -= dot(dot(rows.matrix, x) - rows.target, rows.inverse)
+            x -= dot(pairwise_sum(rows.matrix * x) - rows.target, rows.inverse)
         return self._shaped(x)
 
     def _shaped(self, x: jax.Array) -> jax.Array:
@@ -183,13 +142,24 @@ class Entrywise(Form):
         return sparse.vstack(rows, format="csr"), np.concatenate(sides)
 
 
-def flat_barrier(solver: Solver, terms: tuple[Term, ...], form: Form) -> Barrier:
-    """The barrier of these terms, with the solver's geometry."""
-    xp, center = namespace(solver), solver.center
-    # Rounding errors add up along a row, so each entry may have only its share.
-    sizes = solver.scale, solver.scale / max(solver.shape) ** 0.5, solver.diameter
-    scale, resolution, span = (xp.broadcast_to(size, (solver.size,)) for size in sizes)
-    weights, nu = xp.ones(1, center.dtype), xp.asarray(solver.nu, center.dtype)[()]
-    return Barrier(
-        terms, form, center.reshape(-1), scale, resolution, span, weights, nu, solver.bounded
-    )
+@pytree
+class Spectral(Entrywise):
+    """Symmetric matrices of trace 1 under −log det, whose Hessian is diagonal in X's eigenbasis."""
+
+    isotropic = True
+
+    def factor(self, site: Site, previous: Factor | None) -> Factor:
+        values, vectors = LogDet(self.n).spectrum(site.x)
+        return jax.lax.rsqrt(1 / (values * values[:, None]) + site.stiffness[0] ** 2), vectors
+
+    def whiten(self, factor: Factor, covector: jax.Array) -> jax.Array:
+        widths, vectors = factor
+        whitened = widths * dot(dot(vectors.T, LogDet(self.n).matrix(covector)), vectors)
+        normal = jnp.diag(jnp.diag(widths) / jnp.linalg.norm(jnp.diag(widths)))
+        for _ in range(2):
+            whitened -= normal * jnp.sum(normal * whitened)
+        return whitened.ravel()
+
+    def unwhiten(self, factor: Factor, whitened: jax.Array) -> jax.Array:
+        widths, vectors = factor
+        return dot(dot(vectors, widths * LogDet(self.n).matrix(whitened)), vectors.T).ravel()

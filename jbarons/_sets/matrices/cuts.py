@@ -38,6 +38,8 @@ def with_matrices(parts: list[Domain], shape: tuple[int, ...]) -> Domain | None:
     small, most = size <= host.MAX_DENSE_VARIABLES, min(MAX_ROWS, host.MAX_ENTRIES // size)
     if len({solver.sides for solver in solvers}) > 1:
         reason = "they read the entries as matrices of different shapes"
+    elif any(np.any(solver.offset) for solver in solvers):
+        reason = "a spectral ball has a centre (subtract it from the parameters)"
     elif None in systems:
         reason = f"{parts[systems.index(None)]!r} is curved"
     else:
@@ -117,7 +119,7 @@ def _intersection(
         return Domain(base, shape, dim, "intersect")
 
     # The stated equalities' multipliers make up the force that the inequalities' leave.
-    own = sparse.csr_array(rows.matrices.reshape(-1, m * n))
+    own = sparse.csr_array(rows.flat)
     own = sparse.vstack([own, _diagonal(rows) / (n**0.5 if rows.diagonal == "mean" else 1)])
     left = (equal @ own.T).toarray() - (equal @ below.T) @ shares
     balance = np.linalg.lstsq((equal @ equal.T).toarray(), left)[0]
@@ -145,7 +147,7 @@ def _tightest(bases: list, shape: tuple[int, ...]) -> SpectralBall | Definite:
         raise host.EmptySetError
     if any(base.hermitian for base in bases):
         return Definite(lower, upper, bases[0].sides)
-    return SpectralBall(upper, shape)
+    return SpectralBall(np.zeros(()), upper, shape)
 
 
 def _reduced(
@@ -200,7 +202,7 @@ def _extent(base: Any, rows: LinearRows) -> np.ndarray | None:
         return np.asarray(base.diameter)
     if rows.diagonal != "free":
         return np.asarray(n * (rows.level - base.lower))
-    flat, identity = rows.matrices.reshape(-1, n * n), np.eye(n).ravel()
+    flat, identity = rows.flat, np.eye(n).ravel()
     shares = np.linalg.lstsq(flat.T, identity)[0]
     if np.linalg.norm(shares @ flat - identity) > _DEPENDENT or np.any(shares[:k] < -_DEPENDENT):
         return None

@@ -10,14 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jbarons._barriers.log_det import LogDet
 from jbarons._barriers.term import Term
 from jbarons._numerics.arrays import Data, inner_products, namespace, pytree, static
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices import functions
-from jbarons._sets.matrices.barrier import Eigenvalues
 from jbarons._sets.matrices.functions import frobenius, length, positive_part, shifted, symmetric
 from jbarons._sets.matrices.solver import Answer, MatrixSolver, identity, plain, shortened
 from jbarons._setup import host
+from jbarons._solvers.solver import Prices
 
 _WIDTH = 8.0  # Times the weight's root. An eigenvalue at a limit then moves as far as Φ's.
 
@@ -45,8 +46,8 @@ class Definite(MatrixSolver):
         return namespace(self).maximum(abs(self.lower), 1)
 
     def terms(self) -> tuple[Term, ...]:
-        below, n = Eigenvalues(self.lower, self.shape[0], 1), self.shape[0]
-        return (below, Eigenvalues(self.upper, n, -1)) if self.bounded else (below,)
+        below = LogDet(n := self.shape[0], self.lower)
+        return (below, LogDet(n, self.upper, -1)) if self.bounded else (below,)
 
     def toward_center(self, z: jax.Array, share: Data) -> jax.Array:
         return shifted((1 - share) * z, share * (self.lower + self.depth))
@@ -110,12 +111,11 @@ class Definite(MatrixSolver):
         above = [self.upper - values[-1]] if self.bounded else []
         return jnp.stack([values[0] - self.lower, *above])
 
-    def limit_prices(self, x: jax.Array, slope: jax.Array) -> jax.Array:
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: Data) -> Prices:
         """At the optimum the slope lies in the eigenspaces at the limits, which x tells apart."""
-        if not self.bounded:
-            return jnp.minimum(-jnp.trace(slope), 0).reshape(1)
         upper = jnp.sum(slope * shifted(x, -self.lower)) / self.diameter
-        return jnp.minimum(jnp.stack([upper - jnp.trace(slope), upper]), 0)
+        rows = jnp.minimum(jnp.stack([upper - jnp.trace(slope), upper]), 0)[: 1 + self.bounded]
+        return Prices(rows, rows[:0], jnp.zeros_like(x), jnp.zeros_like(x))
 
 
 def positive_definite(n: int, lower: Any = 0.0, upper: Any = None) -> Domain:

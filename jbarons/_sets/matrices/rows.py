@@ -5,6 +5,7 @@ concave, and conjugate gradients apply its Hessian at four products a time. An i
 slack variable under a barrier of its own, tied loosely to its last value.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,10 @@ class LinearRows:
         k, n = self.matrices.shape[-3:-1]
         return k + {"free": 0, "mean": 1, "each": n}[self.diagonal]
 
+    @property
+    def flat(self) -> Data:
+        return self.matrices.reshape(len(self.sides), math.prod(self.matrices.shape[1:]))
+
     def unaided(self, upper: Data) -> bool:
         """Whether the only row is a trace beside the cone, which one decomposition meets."""
         return self.count == 1 and self.diagonal != "free" and upper is None
@@ -63,7 +68,7 @@ class LinearRows:
     def adjoint(self, multipliers: jax.Array) -> jax.Array:
         """Aᵀ·multipliers."""
         k, *shape = self.matrices.shape
-        total = dot(multipliers[:k], self.matrices.reshape(k, shape[0] * shape[1])).reshape(shape)
+        total = dot(multipliers[:k], self.flat).reshape(shape)
         if self.diagonal == "free":
             return total
         return shifted(total, multipliers[k:] / (shape[0] if self.diagonal == "mean" else 1) ** 0.5)

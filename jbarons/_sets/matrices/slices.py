@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import Barrier
-from jbarons._barriers.forms import Equalities, Spectral
+from jbarons._barriers.forms import Equalities
 from jbarons._barriers.linear import Rows
-from jbarons._barriers.log_det import LogDet
+from jbarons._barriers.term import Term
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, ratio, select, static
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices.ball import SpectralBall
-from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
+from jbarons._sets.matrices.barrier import Entrywise, Spectral
 from jbarons._sets.matrices.definite import Definite
 from jbarons._sets.matrices.functions import length, loop, shifted, symmetric
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
@@ -24,7 +23,7 @@ from jbarons._setup import host
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import TIGHTNESS, Prices
 
-# Each pass of an exact answer ties its slacks to the last pass's, and leaves a hundredth of the miss.
+# Each pass of an exact answer ties its slacks to the last's, and leaves a hundredth of the miss.
 _PASSES = 4
 # A linear program takes proximal steps that grow by this factor, until rounding spoils them.
 _GROWTH = 4.0
@@ -101,21 +100,21 @@ class Slice(MatrixSolver):
         marks = jnp.max(rows.matrices * probe, axis=(1, 2))
         return jnp.concatenate([self.base.numbers(), rows.sides, marks, rows.level.reshape(1)])
 
-    def barrier(self) -> Barrier:
+    def terms(self) -> tuple[Term, ...]:
+        k = self.rows.inequalities
+        rows = Rows(self.rows.flat[:k], self.rows.sides[:k], pairwise=True)
+        return self.base.terms() + ((rows,) if k else ())
+
+    def form(self) -> Entrywise:
         rows, n = self.rows, self.shape[0]
-        if self.middle is None and rows.diagonal == "mean":
-            return flat_barrier(self, (LogDet(n),), Spectral(LogDet(n)))
-        flat, sides = rows.matrices.reshape(-1, self.sides[0] * self.sides[1]), rows.sides
-        terms, k = self.base.terms(), rows.inequalities
-        terms += (Rows(flat[:k], sides[:k], pairwise=True),) if k else ()
-        flat, sides = flat[k:], sides[k:]
+        flat, sides = rows.flat[rows.inequalities :], rows.sides[rows.inequalities :]
         if rows.diagonal == "mean":
             xp = namespace(flat)
             flat = xp.vstack([flat, xp.eye(n, dtype=flat.dtype).ravel() / n**0.5])
             sides = xp.append(sides, rows.level * n**0.5)
         equalities = Equalities(flat, sides, flat) if len(sides) else None
-        form = Entrywise(n * rows.hermitian, rows.diagonal == "each", equalities)
-        return flat_barrier(self, terms, form)
+        form = Spectral if self.middle is None and rows.diagonal == "mean" else Entrywise
+        return form(n * rows.hermitian, rows.diagonal == "each", equalities)
 
     def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
         along, _ = self.rows.restore(self.shaped(covector), affine=False)
@@ -274,7 +273,7 @@ class Slice(MatrixSolver):
         rate = jnp.where(rate > 0, rate, 1)
         start = -rate * self.rows.apply(slope).at[: self.rows.inequalities].set(0)
         found = self._meet(point, point - rate * slope, 0 * rate, start).multipliers / rate
-        limits = self.base.limit_prices(point, slope + self.rows.adjoint(found))
+        limits = self.base.prices(state, point, slope + self.rows.adjoint(found), weight).ineqlin
         if (stated := self.stated) is None:
             unit = len(x) ** 0.5 if self.rows.diagonal == "mean" else 1
             return Prices(limits, -found / unit, zeros, zeros)

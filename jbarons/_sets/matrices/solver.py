@@ -11,13 +11,13 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, select
-from jbarons._sets.matrices.barrier import Entrywise, flat_barrier
+from jbarons._sets.matrices.barrier import Entrywise
 from jbarons._sets.matrices.functions import length, loop, norm_bound, rounding, symmetric
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
 from jbarons._sets.matrices.spectrum import Limits, factors
 from jbarons._solvers.landing import Segments, apply
 from jbarons._solvers.potential import Potential
-from jbarons._solvers.solver import Nearest, Outcome, Prices, Solver
+from jbarons._solvers.solver import Nearest, Outcome, Solver
 from jbarons._solvers.status import Status, status_if
 
 _LONGEST = 16.0  # A step, in sizes of the point for each eigenvalue. It costs about two digits.
@@ -84,11 +84,7 @@ class MatrixSolver(Solver):
         raise NotImplementedError
 
     def least(self, cost: jax.Array) -> jax.Array:
-        """At most the least ⟨cost, X⟩ over a bounded set, for a `shaped` cost."""
-        raise NotImplementedError
-
-    def limit_prices(self, x: jax.Array, slope: jax.Array) -> jax.Array:
-        """The price of each entry of `slack`, if nothing else holds the optimum x."""
+        """At most the least ⟨cost, X − offset⟩ over a bounded set, for a `shaped` cost."""
         raise NotImplementedError
 
     def answer(self, old: Answer, tilt: jax.Array, curvature: jax.Array) -> Answer:
@@ -116,14 +112,24 @@ class MatrixSolver(Solver):
         """As a matrix, which is symmetric if points are."""
         return symmetric(array.reshape(self.sides)) if self.hermitian else array.reshape(self.sides)
 
+    def form(self) -> Entrywise:
+        """The barrier's equalities, and how it factors a Hessian."""
+        return Entrywise(self.sides[1] * self.hermitian)
+
     def barrier(self) -> Barrier:
-        return flat_barrier(self, self.terms(), Entrywise(self.sides[1] * self.hermitian))
+        # Rounding errors add up along a row, so each entry may have only its share.
+        return self._barrier_of(self.terms(), self.form(), self.scale / max(self.shape) ** 0.5)
 
     def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
         return self.shaped(covector).reshape(covector.shape)
 
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
-        return jnp.sum(direction * x) - self.least(self.shaped(direction)) if self.bounded else None
+        cost = self.shaped(direction)
+        return (
+            jnp.sum(cost * (self.shaped(x) - self.offset)) - self.least(cost)
+            if self.bounded
+            else None
+        )
 
     def empty(self) -> jax.Array:
         return ~((self.depth > 0) & jnp.all(jnp.isfinite(self.numbers())))
@@ -166,10 +172,6 @@ class MatrixSolver(Solver):
         excess = jnp.sum(self.shaped(cost) * (u - self.offset)) - jnp.sum(values * ends)
         error = rounding(u) * jnp.sum(jnp.abs(values)) * jnp.maximum(abs(lower), abs(upper))
         return u.reshape(self.shape), excess + error
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        zeros = jnp.zeros_like(x)
-        return Prices(self.limit_prices(x, slope), jnp.zeros(0, x.dtype), zeros, zeros)
 
     def keeps_rows(self, point: jax.Array) -> jax.Array:
         """Whether the point is surely inside any linear inequalities."""

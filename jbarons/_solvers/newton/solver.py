@@ -100,7 +100,7 @@ class Newton(Solver):
 
     def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
         barrier, zeros = self._differentiable().logarithmic(), jnp.zeros_like(y)
-        state, potential = blank(barrier), Potential(zeros, y, zeros + 1 / width)
+        state, potential = blank(barrier), Potential(zeros, y, zeros + reciprocal(width))
         # The last step squares the decrement, and what that leaves counts in units of the width.
         tolerance, before = jnp.asarray(epsilon(y) ** 0.25, y.dtype), state._replace(landmark=())
         task = Task(barrier, potential, jnp.ones((), bool), zeros, before, tolerance, segments, True, _PATH_END)
@@ -177,9 +177,9 @@ class Newton(Solver):
             return sum((t.force(x, own, way) for t, own in pairs), left), parts
 
         left, passes = jax.lax.scan(balance, slope, length=_BALANCINGS)
-        found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros]}
+        found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros], "cones": []}
         for term, parts in zip(barrier.terms, passes, strict=True):
-            duals: Data = parts if parts is None else parts.sum(axis=0).clip(0)
+            duals = parts.sum(axis=0).clip(0 if term.primal_dual else -jnp.inf)
             for name, own in term.priced(x, duals).items():
                 found[name].append(own)
 
@@ -189,7 +189,7 @@ class Newton(Solver):
         side = jnp.asarray(barrier.form.side, x.dtype)
         eqlin, fixed = jax.vjp(restored, side, x)[1](left)
         lower, upper = sum(found["lower"], fixed.clip(0)), sum(found["upper"], fixed.clip(max=0))
-        return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper)
+        return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper).with_cones(found["cones"])
 
     def solve(
         self, state: Any, potential: Potential, moving: Data, params: Data, segments: Segments
