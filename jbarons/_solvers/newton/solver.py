@@ -100,11 +100,11 @@ class Newton(Solver):
 
     def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
         barrier, zeros = self._differentiable().logarithmic(), jnp.zeros_like(y)
-        state, potential = blank(barrier), Potential(zeros, y, zeros + reciprocal(width))
+        potential, yes = Potential(zeros, y, zeros + reciprocal(width)), jnp.ones((), bool)
         # The last step squares the decrement, and what that leaves counts in units of the width.
-        tolerance, before = jnp.asarray(epsilon(y) ** 0.25, y.dtype), state._replace(landmark=())
-        task = Task(barrier, potential, jnp.ones((), bool), zeros, before, tolerance, segments, True, _PATH_END)
-        search = derivative.play(state, task)
+        tolerance = jnp.asarray(epsilon(y) ** 0.25, y.dtype)
+        task = Task(barrier, potential, yes, zeros, ~yes, tolerance, segments, True, _PATH_END)
+        search = derivative.play(blank(barrier), task)
         return Nearest(search.x, search.landed.update, search.centered & search.landed.inside)
 
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
