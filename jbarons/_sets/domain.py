@@ -12,10 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jbarons._barriers.barrier import ROUNDINGS, Barrier
-from jbarons._barriers.sparse import host
+from jbarons._barriers.barrier import ROUNDINGS
 from jbarons._numerics.arrays import cast, namespace, pytree, static, traced
-from jbarons._sets import geometry
+from jbarons._sets import geometry, judge
 from jbarons._setup.host import EXACT, Precision, double, traceable
 from jbarons._solvers.solver import Solver
 
@@ -285,11 +284,11 @@ class Domain:
         size, so that it is not a distance. Leading axes of x are batch axes, and a tree is one
         point.
         """
-        return self._judge(_violation, x)
+        return self._judge(judge.violation, x)
 
     def residual(self, x: Any) -> np.ndarray:
         """The most by which x breaks an equality, judged as by `violation`."""
-        return self._judge(_residual, x)
+        return self._judge(judge.residual, x)
 
     def contains(self, x: Any) -> np.ndarray:
         """Whether x is strictly inside, and on each equality to the rounding of its own terms."""
@@ -297,7 +296,8 @@ class Domain:
         eps = max(
             float(jnp.finfo(d if jnp.issubdtype(d, jnp.floating) else float).eps) for d in dtypes
         )
-        return (self.violation(x) < 0) & (self._judge(_relative_residual, x) <= ROUNDINGS * eps)
+        missed = self._judge(functools.partial(judge.residual, relative=True), x)
+        return (self.violation(x) < 0) & (missed <= ROUNDINGS * eps)
 
     def _judge(self, measure: Callable, x: Any) -> np.ndarray:
         if is_tree(x) and self._separate:
@@ -307,11 +307,9 @@ class Domain:
         if np.iscomplexobj(x):
             raise ValueError("x is complex, but a set holds real points: pass x.real or abs(x)")
         points, batch = self._points(np.asarray(x, np.float64))
-        with double():
-            barrier = cast(jax.device_get(self._solver), np.float64).barrier()
-            each = _IN_NUMPY[measure] if host.applies(barrier) else jax.vmap(measure, (None, 0))
-            with np.errstate(all="ignore"):
-                return np.asarray(each(barrier, points)).reshape(batch)[()]
+        with double(), np.errstate(all="ignore"):
+            barrier = jax.device_get(cast(jax.device_get(self._solver), np.float64).barrier())
+            return measure(barrier, points).reshape(batch)[()]
 
     def __repr__(self) -> str:
         text = f"{self.kind}(shape={self.shape}, dim={self.dim})"
@@ -345,31 +343,6 @@ def _real(x: Any, name: str) -> jax.Array:
     if jnp.iscomplexobj(array := jnp.asarray(x)):
         raise ValueError(f"{name} is complex, but a set holds real points: pass its real part")
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-
-
-@jax.jit
-def _violation(barrier: Barrier, x: jax.Array) -> jax.Array:
-    return barrier.violation(x)
-
-
-@jax.jit
-def _residual(barrier: Barrier, x: jax.Array) -> jax.Array:
-    fixed = jnp.where(barrier.scale > 0, 0, x - barrier.center)
-    return jnp.max(jnp.abs(jnp.append(barrier.form.residual(x), fixed)))
-
-
-@jax.jit
-def _relative_residual(barrier: Barrier, x: jax.Array) -> jax.Array:
-    moved = (barrier.scale == 0) & (x != barrier.center)
-    fixed = jnp.max(jnp.where(moved, jnp.abs(x - barrier.center) / barrier.size(x), 0))
-    return jnp.maximum(barrier.relative_residual(x), fixed)
-
-
-_IN_NUMPY: dict[Callable, Callable] = {
-    _violation: host.violation,
-    _residual: host.residual,
-    _relative_residual: host.relative_residual,
-}
 
 
 def per_row(domain: Domain, axis: int | tuple[int, ...] = -1) -> Domain:

@@ -173,20 +173,12 @@ def _oracles(domain: Domain, name: str, dense: bool | None) -> _sets.Oracles:
     if name != "projected_ogd" and not domain.bounded:
         raise ValueError(f"{name} needs a bounded set; add bounds, or use projected_ogd")
     barrier = domain._host_barrier()
-    term: Any = barrier.terms[0]
     if domain.dim == 0:
         return _sets.Box(barrier.center, barrier.center, barrier.center)
     if not domain.violation(barrier.center.reshape(domain.shape)) < 0:
         raise ValueError(f"{name} needs a set with an interior; loosen the sides given to replace")
-    match domain.kind:
-        case "simplex":
-            return _sets.Simplex(barrier.center)
-        case "ball":
-            return _sets.Ball(barrier.center, term.radius)
-        case "l1_ball":
-            return _sets.L1Ball(barrier.center, term.radius)
-        case "spectraplex":
-            return _sets.Spectraplex(barrier.center, domain.shape[0])
+    if domain.kind in _sets.FORMULAS:
+        return _sets.FORMULAS[domain.kind](barrier.center, domain._solver)
     system = linear_system(domain)
     if system is None:
         raise ValueError(

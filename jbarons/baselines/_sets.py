@@ -1,10 +1,12 @@
 """What first-order methods ask of a set, and the sets that answer in closed form."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from optax import projections
 
-from jbarons._numerics.arrays import Data, pytree, reciprocal, static
+from jbarons._numerics.arrays import Data, pytree, reciprocal
 
 
 class Oracles:
@@ -77,16 +79,23 @@ class Box(Oracles):
 
 
 @pytree
-class Simplex(Oracles):
-    """x ≥ 0 with Σx = 1."""
+class Formula(Oracles):
+    """A set whose own solver has a formula for its vertices."""
 
     center: Data
+    solver: Any
+
+    def vertex(self, cost: jax.Array) -> jax.Array:
+        shape = self.solver.shape
+        return self.solver.lowest(unit(cost)[0].reshape(shape), self.solver.center)[0].ravel()
+
+
+@pytree
+class Simplex(Formula):
+    """x ≥ 0 with Σx = 1."""
 
     def project(self, y: jax.Array, near: jax.Array) -> jax.Array:
         return _onto_simplex(y)
-
-    def vertex(self, cost: jax.Array) -> jax.Array:
-        return jax.nn.one_hot(jnp.argmin(cost), cost.size, dtype=cost.dtype)
 
     def gauge(self, offset: jax.Array) -> jax.Array:
         return jnp.max(-offset / self.center)
@@ -95,79 +104,52 @@ class Simplex(Oracles):
         return jnp.sqrt(1 - self.center[0])
 
     def tangent(self, v: jax.Array) -> jax.Array:
-        return v - jnp.mean(v)
+        return self.solver.tangent((), v)
 
     def retract(self, x: jax.Array) -> jax.Array:
         return jnp.maximum(super().retract(x), 0)  # A weight of −1e-9 would break a log loss.
 
 
 @pytree
-class Ball(Oracles):
+class Ball(Formula):
     """‖x − center‖ ≤ radius."""
 
-    center: Data
-    radius: Data
-
     def project(self, y: jax.Array, near: jax.Array) -> jax.Array:
-        return self.center + projections.projection_l2_ball(y - self.center, self.radius)
-
-    def vertex(self, cost: jax.Array) -> jax.Array:
-        return self.center - self.radius * unit(cost)[0]
+        return self.center + projections.projection_l2_ball(y - self.center, self.reach())
 
     def gauge(self, offset: jax.Array) -> jax.Array:
-        return jnp.linalg.norm(offset / self.radius)
+        return self.solver.norm(offset / self.reach())
 
     def reach(self) -> jax.Array:
-        return self.radius
+        return self.solver.radius
 
 
 @pytree
-class L1Ball(Oracles):
-    """‖x‖₁ ≤ radius."""
-
-    center: Data
-    radius: Data
+class L1Ball(Ball):
+    """‖x − center‖₁ ≤ radius."""
 
     def project(self, y: jax.Array, near: jax.Array) -> jax.Array:
-        shrunk = jnp.sign(y) * self.radius * _onto_simplex(jnp.abs(y) / self.radius)
-        return jnp.where(self.gauge(y) <= 1, y, shrunk)
-
-    def vertex(self, cost: jax.Array) -> jax.Array:
-        axis = jax.nn.one_hot(jnp.argmax(jnp.abs(cost)), cost.size, dtype=cost.dtype)
-        return -self.radius * jnp.sign(cost) * axis
-
-    def gauge(self, offset: jax.Array) -> jax.Array:
-        return jnp.sum(jnp.abs(offset)) / self.radius
-
-    def reach(self) -> jax.Array:
-        return self.radius
+        offset = y - self.center
+        shrunk = jnp.sign(offset) * self.reach() * _onto_simplex(jnp.abs(offset) / self.reach())
+        return jnp.where(self.gauge(offset) <= 1, y, self.center + shrunk)
 
 
 @pytree
-class Spectraplex(Oracles):
+class Spectraplex(Formula):
     """Positive semidefinite n×n matrices of trace 1."""
 
-    center: Data
-    n: int = static()
-
     def project(self, y: jax.Array, near: jax.Array) -> jax.Array:
-        values, vectors = jnp.linalg.eigh(self._symmetric(y))
+        values, vectors = jnp.linalg.eigh(self.solver.shaped(y))
         return ((vectors * _onto_simplex(values)) @ vectors.T).ravel()
 
-    def vertex(self, cost: jax.Array) -> jax.Array:
-        lowest = jnp.linalg.eigh(self._symmetric(cost))[1][:, 0]
-        return jnp.outer(lowest, lowest).ravel()
-
     def gauge(self, offset: jax.Array) -> jax.Array:
-        return -self.n * jnp.linalg.eigvalsh(self._symmetric(offset))[0]
+        return -jnp.linalg.eigvalsh(self.solver.shaped(offset))[0] / self.center[0]
 
     def reach(self) -> jax.Array:
         return jnp.sqrt(1 - self.center[0])
 
     def tangent(self, v: jax.Array) -> jax.Array:
-        matrix = self._symmetric(v)
-        return matrix.ravel() - jnp.trace(matrix) * self.center
+        return self.solver.tangent((), v)
 
-    def _symmetric(self, v: jax.Array) -> jax.Array:
-        matrix = v.reshape(self.n, self.n)
-        return (matrix + matrix.T) / 2
+
+FORMULAS = {"simplex": Simplex, "ball": Ball, "l1_ball": L1Ball, "spectraplex": Spectraplex}

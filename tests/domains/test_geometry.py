@@ -158,7 +158,7 @@ def test_an_empty_set_gives_no_point_no_derivative_and_no_bound():
     points, gaps = jax.jit(jax.vmap(answers))(jnp.array([1.0, -1, np.nan]))
     assert np.isfinite(points[0]).all() and np.isnan(points[1:]).all()
     assert np.isfinite(gaps[0]).all() and np.all(gaps[1:] == np.inf)
-    slopes = jax.grad(lambda y, r: jbarons.ball(4, r).nearest(y).sum())(y, jnp.array(-1.0))
+    slopes = jax.jit(jax.grad(lambda y, r: jbarons.ball(4, r).nearest(y).sum()))(y, -1.0)
     assert np.isnan(slopes).all()
 
 

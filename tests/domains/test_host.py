@@ -6,9 +6,10 @@ import jax
 import numpy as np
 
 from benchmarks.sparse_sets import plan
-from jbarons._barriers.sparse import host
+from jbarons._barriers.sparse.form import Sparse
 from jbarons._compat import enable_x64
 from jbarons._numerics.arrays import cast
+from jbarons._sets import judge
 
 DOMAIN = plan(60, 5).build()
 
@@ -19,11 +20,13 @@ def test_it_agrees_with_the_device_and_compiles_nothing(caplog):
     points = barrier.center + np.array([[0], [1e-9], [10], [np.nan]]) * noise
     with jax.log_compiles():
         assert DOMAIN.contains(points).tolist() == [True, False, False, False]
-    assert host.applies(barrier) and "Compiling" not in caplog.text
+    assert isinstance(barrier.form, Sparse) and "Compiling" not in caplog.text
     with enable_x64(True):
-        for name in ("violation", "relative_residual"):
-            expected = jax.jit(jax.vmap(getattr(barrier, name)))(points[1:3])
-            np.testing.assert_allclose(getattr(host, name)(barrier, points[1:3]), expected, 1e-9)
+        for method, found in (
+            (barrier.violation, judge.violation(barrier, points[1:3])),
+            (barrier.relative_residual, judge.residual(barrier, points[1:3], relative=True)),
+        ):
+            np.testing.assert_allclose(found, jax.jit(jax.vmap(method))(points[1:3]), 1e-9)
 
 
 def test_an_error_of_less_than_a_rounding_is_measured():

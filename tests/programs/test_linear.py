@@ -142,6 +142,6 @@ def test_published_optima(name, least, data):
 def test_a_curved_set_that_replace_has_moved_off_its_old_centre():
     triangle = jbarons.polytope([[1, 1]], [3], bounds=(0, None))
     domain = jbarons.intersect(triangle, jbarons.ball(2, 9.0)).replace(b_ub=[0.3, 9])
-    points, gaps = lowest(domain, np.array([[-1.0, -2.0]]))
+    points, gaps = linear.lowest(domain, np.array([[-1.0, -2.0]]))
     np.testing.assert_allclose(points, [[0, 0.3]], atol=1e-8)
     assert gaps < 1e-8
