@@ -21,7 +21,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Factor, Site
 from jbarons._barriers.term import Reading, Step, mismatch
 from jbarons._numerics import lanes
-from jbarons._numerics.arrays import Data, epsilon, reciprocal, select
+from jbarons._numerics.arrays import Data, epsilon, norm, reciprocal, select
 from jbarons._numerics.reductions import largest, reduce_all, together
 from jbarons._numerics.sums import power_of_two
 from jbarons._solvers import landing
@@ -133,6 +133,8 @@ def step(search: Search, task: Task) -> Search:
     end = barrier.settle(x + length * direction, state.landmark)
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
+    if task.tolerance is not None:  # A stiff quadratic term also feels the point's own last place.
+        noise += epsilon(x) * norm(potential.stiffness * (state.size + jnp.abs(potential.origin)))
     taken = Step(x, direction, length, end, noise)
     iterates, readings = zip(
         *(t.advance(it, change, taken) for t, it, change in changes), strict=True
