@@ -74,7 +74,9 @@ def jacobians(n: int) -> None:
     for name, domain, _ in kinds(n):
         with enable_x64(True):
             noise = np.random.default_rng(1).normal(size=(8, *domain.shape))
-            ys = domain.center + np.geomspace(0.03, 3, 8).reshape(8, *[1] * (noise.ndim - 1)) * noise
+            ys = (
+                domain.center + np.geomspace(0.03, 3, 8).reshape(8, *[1] * (noise.ndim - 1)) * noise
+            )
             layer = functools.partial(domain.nearest, smoothing=SMOOTHING)
             found = jax.vmap(jax.jacrev(layer))(ys).reshape(8, n * n, n * n)
             steps = STEP * np.eye(n * n).reshape(-1, *domain.shape)

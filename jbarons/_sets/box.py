@@ -233,9 +233,6 @@ class Box(ClosedForm):
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
         return jnp.where(cost == 0, self.center, jnp.where(cost > 0, self.lower, self.upper)), 0
 
-    def slack(self, x: jax.Array) -> jax.Array:
-        return jnp.zeros(0, x.dtype)
-
     def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
         below = (self.lower > -np.inf) & (x - self.lower <= self.upper - x)
         above = (self.upper < np.inf) & (x - self.lower >= self.upper - x)

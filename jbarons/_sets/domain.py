@@ -130,7 +130,8 @@ class Domain:
             y: A point, or a tree that is one. Leading axes of an array are batch axes.
             smoothing: The length over which edges are rounded off, in y's units. A y on a flat
                 facet ends this far inside. The default is 0.001, or that share of the set's typical
-                width if it is under 1.
+                width if it is under 1. Newton's method raises it as far as the dtype's rounding
+                demands: in float32, to about 0.005 of the set's size.
 
         Returns:
             A point like y. It is NaN if y is not finite, if the set has no interior, or if y's

@@ -1,4 +1,4 @@
-"""What a domain computes at one point, on the device. The solver is in float32 or wider."""
+"""What a domain computes at one point, on the device. The set's numbers are in float32 or wider."""
 
 import functools
 
@@ -9,7 +9,7 @@ from jbarons._numerics.arrays import Data, epsilon
 from jbarons._numerics.reductions import pairwise_sum
 from jbarons._numerics.sums import power_of_two
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.solver import Solver
+from jbarons._solvers.solver import Geometry
 
 # The default smoothing, as a share of 1 or of a narrower set's width. A slack is about its square
 # where y is outside by that width, which float32 can still resolve.
@@ -18,14 +18,14 @@ _SMOOTHING = 1e-3
 _ROUNDINGS = 4
 
 
-def slack(solver: Solver, x: jax.Array) -> jax.Array:
+def slack(own: Geometry, x: jax.Array) -> jax.Array:
     """`Domain.slack`."""
-    return solver.slack(x.astype(solver.center.dtype))
+    return own.slack(x.astype(own.center.dtype))
 
 
-def barrier(solver: Solver, x: jax.Array) -> jax.Array:
+def barrier(own: Geometry, x: jax.Array) -> jax.Array:
     """`Domain.barrier`."""
-    whole, x = jax.tree.map(jnp.asarray, solver.barrier()), x.astype(solver.center.dtype).ravel()
+    whole, x = jax.tree.map(jnp.asarray, own.barrier()), x.astype(own.center.dtype).ravel()
     still = jax.lax.stop_gradient(x)
     weights = whole.evaluate(still, whole.weights, 100 * epsilon(x)).weights
     value = sum(term.value(x, weights) for term in whole.terms)
@@ -33,31 +33,31 @@ def barrier(solver: Solver, x: jax.Array) -> jax.Array:
 
 
 @functools.partial(jax.jit, static_argnames="segments")
-def nearest(solver: Solver, y: jax.Array, smoothing: Data, segments: Segments = ()) -> jax.Array:
+def nearest(own: Geometry, y: jax.Array, smoothing: Data, segments: Segments = ()) -> jax.Array:
     """`Domain.nearest`. Unless `segments` gives other dtypes, the result is inside in y's."""
-    segments, dtype, scale = segments or ((y.size, y.dtype),), y.dtype, solver.scale
+    segments, dtype, scale = segments or ((y.size, y.dtype),), y.dtype, own.scale
     if smoothing is None:  # By the geometric mean of the widths of the coordinates that can move.
         mean = jnp.sum(jnp.log(jnp.where(scale > 0, scale, 1))) / jnp.maximum(jnp.sum(scale > 0), 1)
         smoothing = _SMOOTHING * jnp.exp(jnp.minimum(mean, 0))
     y, width = y.astype(scale.dtype), jnp.asarray(smoothing, scale.dtype)
     sound = jnp.all(jnp.isfinite(y)) & (width > 0) & (width < jnp.inf)
     # A search that cannot succeed would hold up its whole batch.
-    problem = jnp.where(sound, y, solver.center), jnp.where(sound, width, 1)
-    x, stored, found = solver.nearest(*problem, segments)
+    problem = jnp.where(sound, y, own.center), jnp.where(sound, width, 1)
+    x, stored, found = own.nearest(*problem, segments)
     point = jax.lax.stop_gradient(stored) + (x - jax.lax.stop_gradient(x))
     # As a factor of y, the NaN also spoils the derivative.
     return (point + jnp.where(sound & found, 0, jnp.nan) * y).astype(dtype)
 
 
 @jax.jit
-def gap(solver: Solver, x: jax.Array, gradient: jax.Array) -> jax.Array:
+def gap(own: Geometry, x: jax.Array, gradient: jax.Array) -> jax.Array:
     """`Domain.gap`."""
-    solver, x, gradient = jax.lax.stop_gradient((solver, x, gradient))
-    x, gradient = (array.astype(solver.center.dtype) for array in (x, gradient))
-    sound = jnp.all(jnp.isfinite(x) & jnp.isfinite(gradient)) & ~solver.empty()
+    own, x, gradient = jax.lax.stop_gradient((own, x, gradient))
+    x, gradient = (array.astype(own.center.dtype) for array in (x, gradient))
+    sound = jnp.all(jnp.isfinite(x) & jnp.isfinite(gradient)) & ~own.empty()
     unit = power_of_two(jnp.max(jnp.abs(gradient)))
     cost = jnp.where(sound, gradient / unit, 0)
-    u, excess = solver.lowest(cost, x)
+    u, excess = own.lowest(cost, x)
     sizes = jnp.abs(cost) * (jnp.abs(x) + jnp.abs(u))
     bound = pairwise_sum((cost * (x - u) + _ROUNDINGS * epsilon(x) * sizes).ravel()) + excess
     return jnp.where(sound & ~jnp.isnan(bound), unit * bound, jnp.inf)

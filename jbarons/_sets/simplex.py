@@ -121,9 +121,6 @@ class Simplex(ClosedForm):
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
         return corner(-cost), 0
 
-    def slack(self, x: jax.Array) -> jax.Array:
-        return jnp.zeros(0, x.dtype)
-
     def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
         level = jnp.sum(x * x * slope) / jnp.sum(x * x)
         return Prices(self.slack(x), level[None], jnp.maximum(slope - level, 0), jnp.zeros_like(x))

@@ -138,8 +138,3 @@ def point_shape(dim: Any) -> tuple[int, ...]:
     shape = tuple(positive_integer(length, "dim") for length in lengths)
     check_entries(int(np.prod(shape, dtype=object)), "A point")
     return shape
-
-
-def constant(value: Any, *shape: int) -> np.ndarray:
-    """An array of one value, which takes no memory here or in a compiled program."""
-    return np.broadcast_to(np.asarray(value, np.float64), shape)

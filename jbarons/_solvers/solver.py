@@ -1,4 +1,4 @@
-"""What a set must supply: the solver of each round's problem on it."""
+"""What a set must supply: its geometry, and the solver of each round's problem on it."""
 
 import math
 from collections.abc import Iterable
@@ -90,8 +90,8 @@ jax.tree_util.register_pytree_node(
 )
 
 
-class Solver:
-    """A set's numbers, as a pytree, and the method that minimises a `Potential` on it.
+class Geometry:
+    """A set's numbers, as a pytree, and the answers to what `Domain` asks of it.
 
     Attributes:
         shape: Of the arrays that it takes and gives.
@@ -99,11 +99,6 @@ class Solver:
         scale: How far each coordinate can range at the centre; 0 if it is fixed.
         diameter: At least how far each ranges over the set. Both need only broadcast to `shape`.
         nu: The barrier parameter ν.
-        separable: Whether the coordinates are independent, so that each may have its own weight
-            on the barrier, and move or not.
-        isotropic: Whether it takes only one stiffness for all the coordinates.
-        caution: The factor on the barrier's weight that `barons` should use, to spare refreshes.
-        softness: The μ/ρ that `constrain` should use, in squared steps.
     """
 
     if TYPE_CHECKING:  # Each may be a field or a property.
@@ -121,11 +116,6 @@ class Solver:
         @property
         def bounded(self) -> bool: ...
 
-    separable: Any = False
-    isotropic: Any = False
-    caution: Any = 1.0
-    softness: Any = 0.1
-
     @property
     def size(self) -> int:
         return math.prod(self.shape)
@@ -141,6 +131,66 @@ class Solver:
     def empty(self) -> jax.Array:
         """Whether the numbers plainly leave no interior, or hold NaN. A search may find more."""
         return jnp.zeros((), bool)
+
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        """The minimiser of Φ(z) + ½‖(z − y)/width‖², found from nothing and to the last digits."""
+        raise NotImplementedError
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        """A point u of the closed set, and at least how far ⟨cost, u⟩ is above the least.
+
+        A search may stop once that is `TIGHTNESS` of ⟨cost, x − u⟩. The cost's largest entry is
+        about 1, or it is 0.
+        """
+        raise NotImplementedError
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""
+        raise NotImplementedError
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        """b_ub − A_ub·x, or a radius less the norm."""
+        return jnp.zeros(0, x.dtype)
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Solver":
+        """The same kind of set with other sides. None leaves a side as it is."""
+        raise ValueError("This set has no sides to replace: call its constructor again")
+
+    def intersect(self, other: "Solver") -> "Solver | None":
+        """The solver of the intersection, if this set knows a closed form for it."""
+        return None
+
+    def resized(self, shape: tuple[int, ...]) -> "Solver":
+        """For a set that fits points of any shape, the one for this shape."""
+        raise NotImplementedError
+
+    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
+        """The barrier of these flat terms, with this set's geometry."""
+        center, xp = self._flat(self.center), namespace(self)
+        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
+        weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
+        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
+
+    def _flat(self, numbers: Data) -> Data:
+        xp = namespace(numbers)
+        return xp.broadcast_to(xp.ravel(numbers), (self.size,))
+
+
+class Solver(Geometry):
+    """What a round needs: the method that minimises a `Potential` on the set.
+
+    Attributes:
+        separable: Whether the coordinates are independent, so that each may have its own weight
+            on the barrier, and move or not.
+        isotropic: Whether it takes only one stiffness for all the coordinates.
+        caution: The factor on the barrier's weight that `barons` should use, to spare refreshes.
+        softness: The μ/ρ that `constrain` should use, in squared steps.
+    """
+
+    separable: Any = False
+    isotropic: Any = False
+    caution: Any = 1.0
+    softness: Any = 0.1
 
     def resolves(self, segments: Segments) -> bool:
         """Whether parameters of these dtypes can hold the centre. The set is not traced."""
@@ -175,46 +225,3 @@ class Solver:
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         """Terms whose sum is at least ⟨direction, x − u⟩ for every u in the set, if known."""
         return None
-
-    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
-        """The minimiser of Φ(z) + ½‖(z − y)/width‖², found from nothing and to the last digits."""
-        raise NotImplementedError
-
-    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
-        """A point u of the closed set, and at least how far ⟨cost, u⟩ is above the least.
-
-        A search may stop once that is `TIGHTNESS` of ⟨cost, x − u⟩. The cost's largest entry is
-        about 1, or it is 0.
-        """
-        raise NotImplementedError
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""
-        raise ValueError("This set has no rows, bounds or radius to put a price on")
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        """b_ub − A_ub·x, or a radius less the norm."""
-        raise ValueError("This set has no rows or radius: judge a point with domain.violation")
-
-    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Solver":
-        """The same kind of set with other sides. None leaves a side as it is."""
-        raise ValueError("This set has no sides to replace: call its constructor again")
-
-    def intersect(self, other: "Solver") -> "Solver | None":
-        """The solver of the intersection, if this set knows a closed form for it."""
-        return None
-
-    def resized(self, shape: tuple[int, ...]) -> "Solver":
-        """For a set that fits points of any shape, the one for this shape."""
-        raise NotImplementedError
-
-    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
-        """The barrier of these flat terms, with this set's geometry."""
-        center, xp = self._flat(self.center), namespace(self)
-        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
-        weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
-        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
-
-    def _flat(self, numbers: Data) -> Data:
-        xp = namespace(numbers)
-        return xp.broadcast_to(xp.ravel(numbers), (self.size,))

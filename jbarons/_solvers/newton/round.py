@@ -134,7 +134,7 @@ def step(search: Search, task: Task) -> Search:
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
     if task.tolerance is not None:  # A stiff quadratic term also feels the point's own last place.
-        noise += epsilon(x) * norm(potential.stiffness * (state.size + jnp.abs(potential.origin)))
+        noise += epsilon(x) * norm(potential.stiffness * (2 * state.size + abs(potential.origin)))
     taken = Step(x, direction, length, end, noise)
     iterates, readings = zip(
         *(t.advance(it, change, taken) for t, it, change in changes), strict=True

@@ -177,7 +177,12 @@ class Newton(Solver):
             return sum((t.force(x, own, way) for t, own in pairs), left), parts
 
         left, passes = jax.lax.scan(balance, slope, length=_BALANCINGS)
-        found: dict[str, list] = {"ineqlin": [x[:0]], "lower": [zeros], "upper": [zeros], "cones": []}
+        found: dict[str, list] = {
+            "ineqlin": [x[:0]],
+            "lower": [zeros],
+            "upper": [zeros],
+            "cones": [],
+        }
         for term, parts in zip(barrier.terms, passes, strict=True):
             duals = parts.sum(axis=0).clip(0 if term.primal_dual else -jnp.inf)
             for name, own in term.priced(x, duals).items():
@@ -189,7 +194,9 @@ class Newton(Solver):
         side = jnp.asarray(barrier.form.side, x.dtype)
         eqlin, fixed = jax.vjp(restored, side, x)[1](left)
         lower, upper = sum(found["lower"], fixed.clip(0)), sum(found["upper"], fixed.clip(max=0))
-        return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper).with_cones(found["cones"])
+        return Prices(jnp.concatenate(found["ineqlin"]), eqlin, lower, upper).with_cones(
+            found["cones"]
+        )
 
     def solve(
         self, state: Any, potential: Potential, moving: Data, params: Data, segments: Segments
