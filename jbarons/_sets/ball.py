@@ -142,7 +142,9 @@ class NormBall(Normed, ClosedForm):
         return direction * (x - self.middle) + farthest / self.size
 
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
-        return self.middle - self.radius * self.steepest(cost * self.radius), 0
+        way = self.radius * self.steepest(cost * self.radius)
+        # The way may cancel the middle, and then its rounding does not show in u's size.
+        return self.middle - way, 2 * _ROUNDINGS * epsilon(way) * jnp.sum(cost * way)
 
 
 @pytree
@@ -170,7 +172,8 @@ class Ball(NormBall):
         return top * length(jnp.sum(ratio(covector, top) ** 2))
 
     def steepest(self, covector: jax.Array) -> jax.Array:
-        return ratio(covector, self.dual_norm(covector))
+        rough = ratio(covector, self.dual_norm(covector))
+        return rough / self.norm(rough)
 
     def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         weight, tilt, curvature = normalised(potential, self.radius)

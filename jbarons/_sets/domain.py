@@ -253,7 +253,9 @@ class Domain:
 
     def _flattened(self, x: Any, xp: Any) -> Any:
         """A tree's leaves in a row, shaped as a point if they make one."""
-        flat = xp.concatenate([xp.ravel(leaf) for leaf in jax.tree.leaves(x)])
+        flat = xp.concatenate(
+            [xp.ravel(leaf) * xp.ones(1, np.float32) for leaf in jax.tree.leaves(x)]
+        )
         return flat.reshape(self.shape) if flat.size == math.prod(self.shape) else flat
 
     def _pointwise(self, fn: Callable, x: Any, *like: Any, shared: tuple = ()) -> jax.Array:

@@ -24,7 +24,7 @@ from jbarons._setup.conflict import name_sides
 from jbarons._setup.parse import new_bounds, new_side
 from jbarons._setup.record import ROUNDINGS, Record
 from jbarons._solvers.landing import Segments
-from jbarons._solvers.newton.solver import Newton
+from jbarons._solvers.newton.solver import Newton, from_center
 from jbarons._solvers.solver import Outcome, Prices
 
 # A side's move counts as a rounding error of this share of it. Slacks then stay over a fifth of a
@@ -215,4 +215,4 @@ def _with_right_signs(record: Record, prices: jax.Array) -> jax.Array:
 def _center(moved: Barrier) -> jax.Array:
     """The barrier's minimiser; if the set is empty, the old one."""
     old, width = moved.center, jnp.inf if moved.bounded else moved.scale
-    return Newton(moved).nearest(old, width + 0 * old, ((old.size, old.dtype),)).x
+    return from_center(moved, old, width, ((old.size, old.dtype),)).x

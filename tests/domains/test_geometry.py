@@ -170,6 +170,13 @@ def test_an_unbounded_set_has_a_nearest_point_and_only_a_box_a_gap():
     assert orthant.gap([1.0, 2.0], [3.0, -1.0]) == cone.gap(np.eye(2), -np.eye(2)) == np.inf
 
 
+def test_the_gap_allows_for_rounding_where_a_ball_touches_the_origin():
+    centers = np.random.default_rng(0).uniform(0.5, 1, (200, 2))
+    radii = np.linalg.norm(centers, axis=1) + 1e-8
+    gaps = jax.vmap(lambda c, r: jbarons.ball(2, r, center=c).gap(0 * c, c))(centers, radii)
+    assert np.all(gaps >= 1e-8 * np.linalg.norm(centers, axis=1)) and np.all(gaps < 1e-5)
+
+
 def test_rows_trees_and_narrow_dtypes():
     y = np.random.default_rng(0).normal(size=(3, 5)).astype(np.float32)
     columns, lengths = jbarons.per_row(jbarons.ball(3, 0.1), axis=0), np.linalg.norm(y, axis=0)

@@ -1,6 +1,5 @@
 """Limits on a spectrum together with linear rows: the spectraplex and the correlation matrices."""
 
-import math
 from typing import Any
 
 import jax
@@ -10,12 +9,14 @@ import numpy as np
 from jbarons._barriers.forms import Equalities
 from jbarons._barriers.linear import Rows
 from jbarons._barriers.term import Term
+from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, pytree, ratio, select, static
+from jbarons._numerics.reductions import pairwise_sum
 from jbarons._sets.domain import Domain
 from jbarons._sets.matrices.ball import SpectralBall
 from jbarons._sets.matrices.barrier import Entrywise, Spectral
 from jbarons._sets.matrices.definite import Definite
-from jbarons._sets.matrices.functions import length, loop, shifted, symmetric
+from jbarons._sets.matrices.functions import length, shifted, symmetric
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
 from jbarons._sets.matrices.solver import MARGIN, Answer, MatrixSolver, identity, shortened
 from jbarons._sets.matrices.spectrum import Limits
@@ -207,10 +208,10 @@ class Slice(MatrixSolver):
         multipliers = multipliers.at[:k].max(0)
         cost = self.shaped(direction) + self.rows.adjoint(multipliers)
         slack = -jnp.sum(multipliers * self.rows.apply(x, affine=True))
-        if exact and self.base.bounded:
-            u, excess = self.base.lowest(cost, x)
-            return jnp.sum(cost * (x - u.reshape(x.shape))) + excess + slack
-        return jnp.sum(cost * x) - self.least(cost) + slack
+        u, excess = (
+            self.base.lowest(cost, x) if exact and self.base.bounded else (0 * x, -self.least(cost))
+        )
+        return pairwise_sum((cost * (x - u.reshape(x.shape))).ravel()) + excess + slack
 
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
         if not self.bounded:
@@ -224,24 +225,24 @@ class Slice(MatrixSolver):
             least = jnp.linalg.eigh(cost)[1][:, :1]
             u = shifted(self.extent * least * least.T, self.limits[0])
             return u.reshape(self.shape), self._bound(cost, u, zeros, exact=True)
-        # The first step is as long as the set is wide, and the last has lost half the digits.
         slope, u = self.tangent(None, cost), self.shaped(self.center)
-        rate, stages = self.extent / length(slope), math.ceil(-math.log(epsilon(x), _GROWTH) / 2)
+        # The first step is as long as the set is wide, and the last has lost half the digits.
+        first = jnp.where(jnp.any(slope), self.extent / length(slope), 1)
 
-        def loose(carry: tuple, _: tuple) -> jax.Array:
-            return carry[3] > TIGHTNESS * jnp.sum(cost * (x - carry[0]))
-
-        def advance(carry: tuple, _: tuple) -> tuple:
-            old, multipliers, rate, excess = carry
-            u, _, multipliers, *_ = self._meet(
-                old, old - rate * slope, 0 * rate, multipliers * rate
+        def loose(carry: tuple) -> jax.Array:
+            u, _, rate, excess = carry
+            return (excess > TIGHTNESS * jnp.sum(cost * (x - u))) & (
+                rate * epsilon(x) ** 0.5 < first
             )
+
+        def advance(carry: tuple) -> tuple:
+            old, prices, rate, excess = carry
+            u, _, multipliers, *_ = self._meet(old, old - rate * slope, 0 * rate, prices * rate)
             found = self._bound(slope, u, multipliers / rate, exact=True)
             excess = jnp.fmin(found, excess + jnp.sum(slope * (u - old)))
             return u, multipliers / rate, _GROWTH * rate, excess
 
-        start = u, zeros, jnp.where(jnp.any(slope), rate, 1), jnp.full_like(rate, jnp.inf)
-        u, _, _, excess = loop(loose, advance, stages, start, ())
+        u, _, _, excess = while_loop(loose, advance, (u, zeros, first, first + jnp.inf), x)
         return u.reshape(self.shape), excess
 
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:

@@ -11,6 +11,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.term import Term
 from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, namespace, select
+from jbarons._numerics.reductions import pairwise_sum
 from jbarons._sets.matrices.barrier import Entrywise
 from jbarons._sets.matrices.functions import length, loop, norm_bound, rounding, symmetric
 from jbarons._sets.matrices.rows import LinearRows, Problem, meet
@@ -150,7 +151,7 @@ class MatrixSolver(Solver):
         room = jnp.min(
             values - lower if upper is None else jnp.minimum(values - lower, upper - values)
         )
-        margin = jnp.max(jnp.stack(self.margins(z)))
+        margin = jnp.max(jnp.stack(self.margins(found.z))) + epsilon(z) * length(z)
         gain = jax.lax.stop_gradient(jnp.maximum(2 * margin - room, 0))
         return plain(*self.inward(z, room - margin, gain), found.steps)
 
@@ -169,7 +170,7 @@ class MatrixSolver(Solver):
         ends = jnp.where(values > 0, lower, upper)
         u = self.shaped(dot(left * ends, right)) + self.offset
         # The least is known from the values, far better than the vectors are.
-        excess = jnp.sum(self.shaped(cost) * (u - self.offset)) - jnp.sum(values * ends)
+        excess = pairwise_sum((self.shaped(cost) * (u - self.offset)).ravel()) - dot(values, ends)
         error = rounding(u) * jnp.sum(jnp.abs(values)) * jnp.maximum(abs(lower), abs(upper))
         return u.reshape(self.shape), excess + error
 

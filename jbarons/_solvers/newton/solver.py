@@ -99,13 +99,7 @@ class Newton(Solver):
         return barrier.tangent(covector, landmark if barrier.form.inexact else None)
 
     def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
-        barrier, zeros = self._differentiable().logarithmic(), jnp.zeros_like(y)
-        potential, yes = Potential(zeros, y, zeros + reciprocal(width)), jnp.ones((), bool)
-        # The last step squares the decrement, and what that leaves counts in units of the width.
-        tolerance = jnp.asarray(epsilon(y) ** 0.25, y.dtype)
-        task = Task(barrier, potential, yes, zeros, ~yes, tolerance, segments, True, _PATH_END)
-        search = derivative.play(blank(barrier), task)
-        return Nearest(search.x, search.landed.update, search.centered & search.landed.inside)
+        return from_center(self._differentiable().logarithmic(), y, width, segments)
 
     def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
         """Each stage centres a point for a greater weight on the cost, and so proves a bound."""
@@ -139,7 +133,7 @@ class Newton(Solver):
         return best, jnp.where(jnp.any(cost * self.scale) | (excess == jnp.inf), excess, 0)
 
     def _differentiable(self) -> Barrier:
-        """Sides may have derivatives. Whatever also changes the scale, such as a matrix, may not."""
+        """Sides may have derivatives. What also changes the scale, such as a matrix, may not."""
         return dataclasses.replace(self.whole, scale=derivative.constant(self.scale, "A domain"))
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Newton":
@@ -238,6 +232,17 @@ class Newton(Solver):
             refreshed=search.refreshed,
             status=jnp.where(empty, int(Status.EMPTY_SET), status),
         )
+
+
+def from_center(barrier: Barrier, y: jax.Array, width: Data, segments: Segments) -> Nearest:
+    """`Geometry.nearest`, by one round along the central path. Each coordinate may have a width."""
+    zeros, yes = jnp.zeros_like(y), jnp.ones((), bool)
+    potential = Potential(zeros, y, reciprocal(zeros + width))
+    # The last step squares the decrement, and what that leaves counts in units of the width.
+    tolerance = jnp.asarray(epsilon(y) ** 0.25, y.dtype)
+    task = Task(barrier, potential, yes, zeros, ~yes, tolerance, segments, True, _PATH_END)
+    search = derivative.play(blank(barrier), task)
+    return Nearest(search.x, search.landed.update, search.centered & search.landed.inside)
 
 
 @functools.partial(jax.jit, static_argnums=1)
