@@ -6,6 +6,7 @@ import pytest
 from benchmarks import (
     allocation,
     drift,
+    layers,
     matrices,
     portfolio,
     race,
@@ -68,6 +69,12 @@ def test_allocation(capsys):
     allocation.main(["--smoke", "--only", "value"])
     printed = capsys.readouterr().out
     assert printed.count("| 8 | 2 |") == 2 and "nan" not in printed
+
+
+@pytest.mark.slow
+def test_layers(capsys):
+    layers.main(["--smoke", "--only", "speed", "--dtypes", "float32"])
+    assert "| 3 | `nearest`, smoothing 0.03 |" in capsys.readouterr().out
 
 
 @pytest.mark.slow

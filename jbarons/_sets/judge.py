@@ -12,9 +12,9 @@ import numpy as np
 from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import WithEqualities
 from jbarons._barriers.linear import Bounds
-from jbarons._barriers.sparse import extended
 from jbarons._barriers.sparse.form import Sparse
-from jbarons._barriers.sparse.rows import Constraints, SparseRows
+from jbarons._barriers.sparse.rows import SparseRows
+from jbarons._setup.system import exact_excess
 
 
 def violation(barrier: Barrier, points: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ def violation(barrier: Barrier, points: np.ndarray) -> np.ndarray:
         if isinstance(term, Bounds):
             return np.maximum(term.lower - points, points - term.upper)
         if isinstance(term, SparseRows):
-            return _excess(term.constraints, points)
+            return exact_excess(*term.constraints.on_host(points.shape[1]), points)
         return -np.asarray(_slacks(term, points))
 
     worst = np.column_stack([*map(excess, barrier.terms)]).max(axis=1)
@@ -39,7 +39,8 @@ def residual(barrier: Barrier, points: np.ndarray, relative: bool = False) -> np
     form, size = barrier.form, np.abs(points)
     size += np.minimum(barrier.resolution, size.max(axis=1, keepdims=True))
     if isinstance(form, Sparse):
-        errors, terms = _excess(form.equalities, points), _magnitude(form.equalities, size)
+        matrix, side = form.equalities.on_host(points.shape[1])
+        errors, terms = exact_excess(matrix, side, points), size @ abs(matrix).T + np.abs(side)
     elif isinstance(form, WithEqualities) and form.equalities is None:
         errors = terms = points[:, :0]
     else:
@@ -51,22 +52,3 @@ def residual(barrier: Barrier, points: np.ndarray, relative: bool = False) -> np
 
 _slacks = jax.jit(jax.vmap(lambda term, x: term.slack(x), (None, 0)))
 _misses = jax.jit(jax.vmap(lambda form, x, size: form.misses(x, size), (None, 0, 0)))
-
-
-def _magnitude(constraints: Constraints, sizes: np.ndarray) -> np.ndarray:
-    matrix, side = constraints.on_host(sizes.shape[1])
-    return sizes @ abs(matrix).T + np.where(np.isfinite(side), np.abs(side), 0)
-
-
-def _excess(constraints: Constraints, points: np.ndarray) -> np.ndarray:
-    """A·x − b, as exact as `Constraints.excess`: a slack may be a single rounding of its terms."""
-    matrix, side = constraints.on_host(points.shape[1])
-    rows, entries = matrix.tocoo().row, extended.halves(matrix.data)
-    units = np.ldexp(2.0, np.frexp(_magnitude(constraints, np.abs(points)))[1])
-    excess = np.empty_like(units)
-    for k, (x, unit) in enumerate(zip(points, units, strict=True)):
-        terms = extended.product(entries, extended.halves(x[matrix.indices]))
-        parts = extended.summable((terms[0] / unit[rows], terms[1] / unit[rows]))
-        high, low = (np.bincount(rows, part, len(side)) * unit for part in parts)
-        excess[k] = (high - side) + low
-    return excess

@@ -13,7 +13,7 @@ from jbarons._setup.host import EmptySetError, Precision
 from jbarons._setup.scaling import matrix_sizes, times_rows
 from jbarons._setup.sparse.cholesky import LEAST_SHIFT
 from jbarons._setup.sparse.factored import Factored
-from jbarons._setup.system import LinearSystem
+from jbarons._setup.system import LinearSystem, exact_excess
 
 TOLERANCE = 1e-9  # The least share of its terms by which a row must fail to count as broken.
 _OWN_ROUNDING = 2e-6  # The share of that which float64's own arithmetic leaves: ten epsilons.
@@ -80,9 +80,13 @@ def affine_hull(system: LinearSystem, pattern: Analysis, precision: Precision) -
         errors = 2 * max(precision) * given + 2 * precision.matrix * terms
         noise = TOLERANCE * (given + terms + 1e-4 * np.abs(solution).max())
         own = _OWN_ROUNDING * noise
-        conflict = np.abs(matrix @ solution - side)[~basis.independent]
+        # An implied row collects the errors of the others, so plain sums would feign a conflict.
+        left = (
+            -exact_excess(system.A_eq, system.b_eq, (values + unit * solution)[None])[0] / lengths
+        )
+        conflict = np.abs(matrix @ basis.shortest(left) - left)[~basis.independent]
         if np.any(conflict > own[~basis.independent]):
-            change = _reconcile(matrix, side, basis, errors + own)
+            change = _reconcile(matrix, left, basis, errors + own)
             solution = basis.shortest(side + change)
         if np.any(np.abs(matrix @ solution - side) > errors + noise):
             raise EmptySetError

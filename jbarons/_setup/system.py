@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from jbarons._barriers.sparse import extended
+
 
 class LinearSystem(NamedTuple):
     """A_ub·x ≤ b_ub, A_eq·x = b_eq and lower ≤ x ≤ upper."""
@@ -53,3 +55,16 @@ def bounds_as_rows(system: LinearSystem) -> LinearSystem:
         lower=np.where(free, -np.inf, system.lower),
         upper=np.where(free, np.inf, system.upper),
     )
+
+
+def exact_excess(matrix: sparse.csr_array, side: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """matrix·x − side for each row x of `points`, with far less error than one rounding of x."""
+    rows, entries = matrix.tocoo().row, extended.halves(matrix.data)
+    terms = np.abs(points) @ abs(matrix).T + np.where(np.isfinite(side), np.abs(side), 0)
+    units, excess = np.ldexp(2.0, np.frexp(terms)[1]), np.empty_like(terms)
+    for k, (x, unit) in enumerate(zip(points, units, strict=True)):
+        products = extended.product(entries, extended.halves(x[matrix.indices]))
+        parts = extended.summable((products[0] / unit[rows], products[1] / unit[rows]))
+        high, low = (np.bincount(rows, part, len(side)) * unit for part in parts)
+        excess[k] = (high - side) + low
+    return excess

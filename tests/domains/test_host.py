@@ -5,6 +5,7 @@ from fractions import Fraction
 import jax
 import numpy as np
 
+import jbarons
 from benchmarks.sparse_sets import plan
 from jbarons._barriers.sparse.form import Sparse
 from jbarons._compat import enable_x64
@@ -36,3 +37,10 @@ def test_an_error_of_less_than_a_rounding_is_measured():
     for (row, column), entry in matrix.todok().items():
         errors[row] += Fraction(entry) * Fraction(x[column])
     np.testing.assert_allclose(DOMAIN.residual(x), float(max(map(abs, errors))), 1e-6)
+
+
+def test_set_up_leaves_sides_that_agree_exactly_as_they_are():
+    domain = jbarons.doubly_stochastic(40)
+    matrix, side = domain._barrier.form.equalities.on_host(40 * 40)
+    np.testing.assert_array_equal(40 * side, matrix.sum(axis=1))
+    assert domain.contains(domain._barrier.center.reshape(40, 40))
