@@ -107,7 +107,7 @@ def gaps(n: int, data: Path | None) -> None:
     for path in sorted(data.glob("*.npz")) if data else ():
         arrays = np.load(path)
         bounds = np.column_stack([arrays["lower"], arrays["upper"]])
-        program = *(arrays[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq")), bounds
+        program: Any = *(arrays[key] for key in ("A_ub", "b_ub", "A_eq", "b_eq")), bounds
         domain, cost = jbarons.polytope(*program), arrays["c"].astype(np.float32).astype(float)
         if domain.bounded:
             report.row([path.stem, *excess(domain, cost, optimize.linprog(cost, *program).x)])

@@ -61,8 +61,8 @@ def prices(state: Any, domain: Any) -> Any:
                 group.map(functools.partial(_prices, rule), solver, own.solver, point, memory)
             )
             for i, block in enumerate(group.blocks):
-                own = *found[-1][:2], *found[-1].cones
-                rows[block[0].number] = tuple(a[i] if group.blocks[1:] else a for a in own)
+                each = *found[-1][:2], *found[-1].cones
+                rows[block[0].number] = tuple(a[i] if group.blocks[1:] else a for a in each)
     bounds = [layout.scatter([getattr(own, side) for own in found]) for side in ("lower", "upper")]
     covers = [cover for cover in match(domain, state.point) if cover.domain is not None]
 

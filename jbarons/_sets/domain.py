@@ -182,7 +182,7 @@ class Domain:
         """
         if is_tree(x) and self._separate:
             gaps = self._leafwise(lambda part, *own: jnp.sum(part.gap(*own)), x, gradient)
-            return sum(jax.tree.leaves(gaps))
+            return functools.reduce(jnp.add, jax.tree.leaves(gaps))
         return self._pointwise(geometry.gap, x, gradient)
 
     @property

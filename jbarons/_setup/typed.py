@@ -57,6 +57,6 @@ def without_rounding(system: LinearSystem, precision: Precision) -> LinearSystem
         stacklevel=4,
     )
     A_ub, b_ub = sparse.lil_array(system.A_ub), system.b_ub.copy()
-    for k, exact in mended.items():
-        A_ub[[k]], b_ub[k] = exact[:-1], exact[-1]
+    for number, exact in mended.items():
+        A_ub[[number]], b_ub[number] = exact[:-1], exact[-1]
     return system._replace(A_ub=sparse.csr_array(A_ub), b_ub=b_ub)

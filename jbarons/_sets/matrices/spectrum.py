@@ -82,7 +82,7 @@ def _shift_for(trace: jax.Array, y: jax.Array, limits: Limits) -> jax.Array:
     return top - limits.lower + root * shift
 
 
-def factors(y: jax.Array, hermitian: bool) -> tuple[jax.Array, jax.Array, jax.Array]:
+def factors(y: jax.Array, hermitian: bool) -> Any:
     """y as left·diag(values)·right, with its rising eigenvalues or else its singular values."""
     if not hermitian:
         return jnp.linalg.svd(y, full_matrices=False)
