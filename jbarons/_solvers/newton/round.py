@@ -48,6 +48,7 @@ _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 _MAX_GROWTH, _NOTABLE_ROUNDING = 1.02, 0.25
 _START_ROUNDING = 0.25  # A start is inside if rounding takes less than this share of every slack.
 _ENTRY_ROUNDING = 0.002  # The way in from outside stops here, with digits to spare for learning.
+_PRESSED = 0.01  # A slack's margin is seldom more than a hundred last places of the point.
 _ENTRY_DEPTH = 1e-3  # Or where it is this share of the start's size inside.
 
 
@@ -346,7 +347,11 @@ def _first_strength(barrier: Barrier, potential: Potential) -> jax.Array:
 
 
 def _max_rounding(search: Search, task: Task) -> Data:
-    return jnp.where(search.entered, _ENTRY_ROUNDING, task.path_end or jnp.inf)
+    if task.path_end is None:
+        return jnp.where(search.entered, _ENTRY_ROUNDING, jnp.inf)
+    # A slack that is thin by itself, and not by the potential's force, must not end the path.
+    force = jnp.sum(jnp.abs(search.potential.pull(search.x)) * search.state.size)
+    return jnp.where(epsilon(force) * force > _PRESSED * task.path_end, task.path_end, jnp.inf)
 
 
 def _totals(sums: list, maxima: list) -> list[Any]:
