@@ -10,7 +10,7 @@ from jbarons._programs import central_path, highs
 from jbarons._sets.domain import Domain
 from jbarons._sets.linear import linear_system
 from jbarons._setup.host import double
-from jbarons._solvers.solver import Solver
+from jbarons._solvers.solver import Geometry
 
 # With more dense entries than this HiGHS takes longer than compiling Newton's method, which runs
 # on BLAS.
@@ -28,8 +28,8 @@ def lowest(domain: Domain, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return np.tile(np.float64(domain._barrier.center), (len(costs), 1)), np.zeros(len(costs))
     if domain.bounded and domain.kind in _FORMULAS:
         with double():
-            points, gaps = _vertices(cast(jax.device_get(domain._solver), np.float64), costs)
-        return np.array(points), np.array(gaps)
+            points = _vertices(cast(jax.device_get(domain._solver), np.float64), costs)
+        return np.array(points), np.zeros(len(costs))
     system = linear_system(domain)
     if system is None or (
         domain.bounded and highs.is_dense(system) and system.A_ub.nnz > _MAX_DENSE_ENTRIES
@@ -53,10 +53,7 @@ def convex_gap(domain: Domain, points: np.ndarray, gradients: np.ndarray) -> np.
 
 
 @jax.jit
-def _vertices(solver: Solver, costs: jax.Array) -> tuple[jax.Array, jax.Array]:
-    def one(cost: jax.Array) -> tuple[jax.Array, jax.Array]:
-        unit = power_of_two(jnp.max(jnp.abs(cost)))
-        u, excess = solver.lowest(cost.reshape(solver.shape) / unit, solver.center)
-        return u.ravel(), unit * jnp.maximum(excess, 0)
-
-    return jax.vmap(one)(costs)
+def _vertices(own: Geometry, costs: jax.Array) -> jax.Array:
+    costs /= power_of_two(jnp.max(jnp.abs(costs), axis=1, keepdims=True))
+    points = jax.vmap(own.lowest, (0, None))(costs.reshape(-1, *own.shape), own.center)[0]
+    return points.reshape(costs.shape)

@@ -174,7 +174,7 @@ class Domain:
 
         It is inf for NaN, for a set with no interior, and for an unbounded set other than a box.
         Leading axes are batch axes. Under `per_row` each row has its own, and their sum bounds the
-        loss of the whole array. A tree is one point.
+        loss of the whole array. A tree is one point, as is any array for a box of scalar bounds.
 
         Example:
             >>> round(float(jbarons.simplex(2).gap([0.25, 0.75], [3.0, 1.0])), 4)

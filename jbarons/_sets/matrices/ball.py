@@ -40,7 +40,7 @@ class SpectralBall(Normed, MatrixSolver):
     offset = property(lambda self: self.middle.reshape(self.sides if self.middle.ndim else ()))
 
     def terms(self) -> tuple[Term, ...]:
-        return (SpectralNorm(self.middle.reshape(-1), self.radius, self.sides),)
+        return (SpectralNorm(self.radius, self.sides, self.middle.reshape(-1)),)
 
     def norm(self, y: jax.Array) -> jax.Array:
         return jnp.linalg.svd(y.reshape(self.sides), compute_uv=False)[0]

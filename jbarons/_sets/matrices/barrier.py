@@ -19,9 +19,9 @@ from jbarons._setup.host import MAX_DENSE_VARIABLES, check_entries
 class SpectralNorm(Term):
     """−log det(I − XᵀX/radius²), for X = x − center read as a matrix of this shape."""
 
-    center: Data
     radius: Data
     shape: tuple[int, int] = static()
+    center: Data = 0.0
 
     @property
     def nu(self) -> Data:
