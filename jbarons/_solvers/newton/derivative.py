@@ -45,7 +45,10 @@ def _play_jvp(primals: tuple, tangents: tuple) -> tuple[Search, Search]:
         return x - barrier.unwhiten(landmark, barrier.whiten(landmark, force))
 
     def gate(condition: jax.Array, tree: T) -> T:
-        return jax.tree.map(lambda a: a if _is_void(a) else jnp.where(condition, a, 0), tree)
+        """A matrix has no derivative, and under `vmap` its zeros would be copied for each lane."""
+        return jax.tree.map(
+            lambda a: a if _is_void(a) or a.ndim > 1 else jnp.where(condition, a, 0), tree
+        )
 
     # A round that starts afresh inside first puts its origin on the equalities.
     settled, still = (task.lost | ~task.moving) & search.inside & ~search.entered, changes[1].origin
