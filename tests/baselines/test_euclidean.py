@@ -262,9 +262,9 @@ def test_a_set_that_replace_has_emptied_is_refused():
         gauge_descent(jbarons.polytope(**TRIANGLE).replace(b_ub=[-1]), 0.1)
 
 
-@pytest.mark.parametrize("method", ["projected_ogd", "frank_wolfe", "gauge_descent"])
+@pytest.mark.parametrize("method", [projected_ogd, frank_wolfe, gauge_descent])
 def test_an_l1_ball_with_a_centre(method, play):
     domain = jbarons.l1_ball(2, center=[5.0, -3.0])
-    points = play(getattr(baselines, method)(domain, 0.05), domain.center, [[1.0, 0.2]] * 200)
+    points = play(method(domain, 0.05), domain.center, [[1.0, 0.2]] * 200)
     assert np.abs(points - [5, -3]).sum(axis=1).max() < 1 + 1e-5
     np.testing.assert_allclose(points[-1], [4, -3], atol=0.1)
