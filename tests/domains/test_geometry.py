@@ -52,6 +52,9 @@ CASES = test_contract.CASES | {
         lambda x: [A @ (x - 2) <= 0.3],
     ),
 }
+# Shares of the centre's excess. float32 ends the path sooner at an eigensolver's margin, and where
+# a sparse factor's shift outweighs its pivots at a degenerate vertex.
+FLOORS = {"lmi": 2e-4, "sparse": 1.2e-3}
 QUICK = "box", "simplex", "ball", "l1_ball", "spectraplex", "centred_matrix", "equalities"
 every_domain = pytest.mark.parametrize("name", slow_except(CASES, QUICK))
 
@@ -113,8 +116,7 @@ def test_the_gap_is_never_under_the_truth_and_close_to_it(name):
     assert np.all(gaps >= truth - 1e-7)  # Clarabel's own tolerance.
     terms = np.sum(np.abs(costs * points).reshape(4, -1), axis=1)
     floors = [0, 0, 1e-5, 1e-4] * terms
-    # float32 ends the path sooner at an eigensolver's margin, and at a sparse factor's shift.
-    floors[3] *= 3 if name in ("lmi", "sparse") else 1
+    floors[2:] += FLOORS.get(name, 0) * (truth / shares.ravel())[2:]
     assert np.all(gaps <= 1.1 * truth + floors)
     for factor in (2.0**-90, 2.0**90):
         np.testing.assert_allclose(domain.gap(points, factor * costs), factor * gaps, 1e-6)
