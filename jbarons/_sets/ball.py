@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jbarons._sets.box import Box
 from jbarons._sets.domain import Domain
 from jbarons._setup import host
 from jbarons._solvers.closed_form import (
+    REFINEMENTS,
     ClosedForm,
     length,
     multiplier,
@@ -26,11 +27,13 @@ from jbarons._solvers.closed_form import (
     tiny,
     total,
 )
+from jbarons._solvers.newton.solver import Newton
 from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Prices, Solver
 
 _ROUNDINGS = 2  # The error of a computed norm, in epsilons. A point aims twice as far inside.
-# Tries for the multiplier. One is exact where all the coordinates have one curvature.
+# Tries for the multiplier. Where all the coordinates have one curvature, a round takes just one.
+# That is not exact: it holds the factor 1/(1 + ‖y‖) at its first guess, which leaves about 6%.
 _TRIES, _TRIES_IN_A_BOX = 5, 12
 
 
@@ -63,7 +66,7 @@ def checked_center(center: Any, shape: tuple[int, ...]) -> Data:
 
 
 @pytree
-class NormBall(ClosedForm):
+class Normed(Solver):
     """What the balls of all norms share. y is (x − middle)/radius."""
 
     middle: Data
@@ -73,12 +76,10 @@ class NormBall(ClosedForm):
     bounded = True
     center = property(lambda self: namespace(self).broadcast_to(self.middle, self.shape))
     diameter = property(lambda self: 2 * self.radius)
+    scale = property(lambda self: self.radius / 2**0.5)
 
     def norm(self, y: jax.Array) -> jax.Array:
         """Right to its last place, near 1."""
-        raise NotImplementedError
-
-    def dual_norm(self, covector: jax.Array) -> jax.Array:
         raise NotImplementedError
 
     def size_of(self, x: jax.Array) -> jax.Array:
@@ -88,6 +89,37 @@ class NormBall(ClosedForm):
     def empty(self) -> jax.Array:
         sound = (self.radius > 0) & (self.radius < np.inf) & jnp.isfinite(self.middle)
         return ~jnp.all(sound)
+
+    @property
+    def unit(self) -> Data:
+        """The side of the one row: the radius, or 1 for an ellipsoid."""
+        return 1 if self.radius.ndim else self.radius
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        return (self.unit * (1 - self.size_of(x)))[None]
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        price = jnp.minimum(jnp.sum(slope * (x - self.middle)), 0) / self.unit
+        return Prices(price[None], price[None][:0], jnp.zeros_like(x), jnp.zeros_like(x))
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> Self:
+        if b_eq is not None or bounds is not None:
+            raise ValueError("A ball has one row, its norm: pass only b_ub=[radius]")
+        if b_ub is None:
+            return self
+        side = host.traceable_radius(host.traceable(b_ub, "b_ub", infinite=True).squeeze(), "b_ub")
+        return dataclasses.replace(self, radius=self.radius * side if self.radius.ndim else side)
+
+
+class NormBall(Normed, ClosedForm):
+    """The ball of a norm on vectors."""
+
+    def dual_norm(self, covector: jax.Array) -> jax.Array:
+        raise NotImplementedError
+
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        """A y of norm 1 whose product with the covector is its dual norm; 0 for 0."""
+        raise NotImplementedError
 
     def enter(self, x: jax.Array) -> jax.Array:
         size = self.size_of(x)
@@ -109,32 +141,16 @@ class NormBall(ClosedForm):
         farthest = self.dual_norm(direction * self.radius) * (1 + 2 * _ROUNDINGS * epsilon(x))
         return direction * (x - self.middle) + farthest / self.size
 
-    @property
-    def unit(self) -> Data:
-        """The side of the one row: the radius, or 1 for an ellipsoid."""
-        return 1 if self.radius.ndim else self.radius
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        return (self.unit * (1 - self.size_of(x)))[None]
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        price = jnp.minimum(jnp.sum(slope * (x - self.middle)), 0) / self.unit
-        return Prices(price[None], price[None][:0], jnp.zeros_like(x), jnp.zeros_like(x))
-
-    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "NormBall":
-        if b_eq is not None or bounds is not None:
-            raise ValueError("A ball has one row, its norm: pass only b_ub=[radius]")
-        if b_ub is None:
-            return self
-        side = host.traceable_radius(host.traceable(b_ub, "b_ub", infinite=True).squeeze(), "b_ub")
-        return dataclasses.replace(self, radius=self.radius * side if self.radius.ndim else side)
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        way = self.radius * self.steepest(cost * self.radius)
+        # The way may cancel the middle, and then its rounding does not show in u's size.
+        return self.middle - way, 2 * _ROUNDINGS * epsilon(way) * jnp.sum(cost * way)
 
 
 @pytree
 class Ball(NormBall):
     """Φ = −log(1 − ‖y‖²). Its gradient is λ·y, with λ·(1 − ‖y‖) = 2/(1 + ‖y‖)."""
 
-    scale = property(lambda self: self.radius / 2**0.5)
     nu = property(lambda self: namespace(self).ones((), self.radius.dtype)[()])
 
     def term(self) -> norms.Ball:
@@ -155,7 +171,11 @@ class Ball(NormBall):
         top = jnp.max(jnp.abs(covector))
         return top * length(jnp.sum(ratio(covector, top) ** 2))
 
-    def move(self, potential: Potential) -> jax.Array:
+    def steepest(self, covector: jax.Array) -> jax.Array:
+        rough = ratio(covector, self.dual_norm(covector))
+        return rough / self.norm(rough)
+
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         weight, tilt, curvature = normalised(potential, self.radius)
         y = (potential.origin - self.middle) / self.radius
         pull = curvature * y - tilt
@@ -168,7 +188,7 @@ class Ball(NormBall):
             return length(whole), ratio(falls, whole) if curvature.ndim else 1 / (curvature + level)
 
         ends, tries = (jnp.maximum(least, top), np.inf), _TRIES if curvature.ndim else 1
-        level = multiplier(norm, lambda size: least / (1 + size), ends, tries)
+        level = multiplier(norm, lambda size: least / (1 + size), ends, tries * (1 + refinements))
         return -self.radius * (tilt + level * y) / (curvature + level)
 
 
@@ -193,7 +213,7 @@ class BallInBox(ClosedForm):
         if traced(blank):
             return cls(ball, box, _center(cast(blank, jnp.result_type(float)), 0))
         with host.double():
-            center = np.asarray(_center(cast(blank, np.float64), 5))
+            center = np.asarray(_center(cast(blank, np.float64), REFINEMENTS))
         if np.isnan(center).any():
             raise host.EmptySetError("The ball and the box leave no interior: loosen one of them")
         return cls(ball, box, center)
@@ -213,8 +233,9 @@ class BallInBox(ClosedForm):
         return None if box is None else BallInBox.of(self.ball, box)
 
     def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "BallInBox":
-        ball: Any = self.ball.replace(b_ub, b_eq, None)
-        return BallInBox.of(ball, self.box.replace(None, None, bounds))
+        return BallInBox.of(
+            self.ball.replace(b_ub, b_eq, None), self.box.replace(None, None, bounds)
+        )
 
     def tangent(self, state: Any, covector: jax.Array) -> jax.Array:
         return self.box.tangent(state, covector)
@@ -235,9 +256,7 @@ class BallInBox(ClosedForm):
     def enter(self, x: jax.Array) -> jax.Array:
         return self._within(self.box.enter(x), 1 + 2 * _ROUNDINGS * epsilon(x))
 
-    def move(
-        self, potential: Potential, refinements: int = 0, tries: int = _TRIES_IN_A_BOX
-    ) -> Data:
+    def move(self, potential: Potential, refinements: int = 0) -> jax.Array:
         ball, box, x = self.ball, self.box, potential.origin
         y, square = (x - ball.middle) / ball.radius, potential.stiffness**2
 
@@ -259,6 +278,7 @@ class BallInBox(ClosedForm):
         pull = ball.dual_norm(potential.pull(self._nearest()[0]) * ball.radius)
         most = 4 * (pull + self.size + 1) / jnp.maximum(1 - self._nearest()[1], epsilon(x)) ** 2
         ends = jnp.full_like(most, 2), jax.lax.stop_gradient(jnp.minimum(most, 1 / tiny(x)))
+        tries = _TRIES_IN_A_BOX * (1 + refinements // 2)
         return solve(multiplier(norm, lambda size: 2 / (1 + size), ends, tries))
 
     def retreat(self, x: jax.Array, error: jax.Array) -> jax.Array:
@@ -287,6 +307,10 @@ class BallInBox(ClosedForm):
         squares = ((best - ball.middle) / ball.radius) ** 2
         return direction * (x - best) + level / 2 * ((1 + 8 * epsilon(x)) / self.size - squares)
 
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        u, excess = Newton(self.barrier()).lowest(cost.ravel(), x.ravel())
+        return u.reshape(self.shape), excess
+
     def slack(self, x: jax.Array) -> jax.Array:
         return self.ball.slack(x)
 
@@ -299,6 +323,6 @@ class BallInBox(ClosedForm):
 @functools.partial(jax.jit, static_argnums=1)
 def _center(blank: BallInBox, refinements: int) -> jax.Array:
     """Φ's minimiser, or with no refinements a point near it; NaN if the set is empty."""
-    start, tries = blank._nearest()[0], _TRIES_IN_A_BOX * (1 + refinements // 2)
-    move = blank.move(Potential(0 * start, start, 0 * start), refinements, tries)
+    start = blank._nearest()[0]
+    move = blank.move(Potential(0 * start, start, 0 * start), refinements)
     return jnp.where(blank.empty(), jnp.nan, start + move)

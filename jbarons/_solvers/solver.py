@@ -1,14 +1,20 @@
-"""What a set must supply: the solver of each round's problem on it."""
+"""What a set must supply: its geometry, and the solver of each round's problem on it."""
 
 import math
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jbarons._barriers.barrier import Barrier
-from jbarons._numerics.arrays import Data
+from jbarons._barriers.forms import Form
+from jbarons._barriers.term import Term
+from jbarons._numerics.arrays import Data, namespace
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.potential import Potential
+
+TIGHTNESS = 0.02  # The share by which `gap` aims to be over the truth, at most.
 
 
 class Outcome(NamedTuple):
@@ -44,7 +50,15 @@ class Outcome(NamedTuple):
     status: jax.Array
 
 
-class Prices(NamedTuple):
+class Nearest(NamedTuple):
+    """A minimiser with its derivative, the same as stored strictly inside, and whether it is so."""
+
+    x: jax.Array
+    stored: jax.Array
+    found: jax.Array
+
+
+class LinearPrices(NamedTuple):
     """How the least loss changes as each limit rises, with the signs of `linprog`'s marginals.
 
     Attributes:
@@ -60,8 +74,24 @@ class Prices(NamedTuple):
     upper: jax.Array
 
 
-class Solver:
-    """A set's numbers, as a pytree, and the method that minimises a `Potential` on it.
+class Prices(LinearPrices):
+    """It unpacks as those four. `cones` has an array for each cone and matrix inequality."""
+
+    cones: tuple[jax.Array, ...] = ()
+
+    def with_cones(self, cones: Iterable[jax.Array]) -> "Prices":
+        new = Prices(*self)
+        new.cones = tuple(cones)
+        return new
+
+
+jax.tree_util.register_pytree_node(
+    Prices, lambda own: ((*own, own.cones), None), lambda _, a: Prices(*a[:4]).with_cones(a[4])
+)
+
+
+class Geometry:
+    """A set's numbers, as a pytree, and the answers to what `Domain` asks of it.
 
     Attributes:
         shape: Of the arrays that it takes and gives.
@@ -69,9 +99,6 @@ class Solver:
         scale: How far each coordinate can range at the centre; 0 if it is fixed.
         diameter: At least how far each ranges over the set. Both need only broadcast to `shape`.
         nu: The barrier parameter ν.
-        separable: Whether the coordinates are independent, so that each may have its own weight
-            on the barrier, and move or not.
-        isotropic: Whether it takes only one stiffness for all the coordinates.
     """
 
     if TYPE_CHECKING:  # Each may be a field or a property.
@@ -89,9 +116,6 @@ class Solver:
         @property
         def bounded(self) -> bool: ...
 
-    separable: Any = False
-    isotropic: Any = False
-
     @property
     def size(self) -> int:
         return math.prod(self.shape)
@@ -108,6 +132,66 @@ class Solver:
     def find_center(self) -> Data:
         """`center`, unless sides that moved have left that behind."""
         return self.center
+
+    def empty(self) -> jax.Array:
+        """Whether the numbers plainly leave no interior, or hold NaN. A search may find more."""
+        return jnp.zeros((), bool)
+
+    def nearest(self, y: jax.Array, width: jax.Array, segments: Segments) -> Nearest:
+        """The minimiser of Φ(z) + ½‖(z − y)/width‖², found from nothing and to the last digits."""
+        raise NotImplementedError
+
+    def lowest(self, cost: jax.Array, x: jax.Array) -> tuple[jax.Array, Data]:
+        """A point u of the closed set, and at least how far ⟨cost, u⟩ is above the least.
+
+        A search may stop once that is `TIGHTNESS` of ⟨cost, x − u⟩. The cost's largest entry is
+        about 1, or it is 0.
+        """
+        raise NotImplementedError
+
+    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
+        """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""
+        raise NotImplementedError
+
+    def slack(self, x: jax.Array) -> jax.Array:
+        """b_ub − A_ub·x, or a radius less the norm."""
+        return jnp.zeros(0, x.dtype)
+
+    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Solver":
+        """The same kind of set with other sides. None leaves a side as it is."""
+        raise ValueError("This set has no sides to replace: call its constructor again")
+
+    def intersect(self, other: "Solver") -> "Solver | None":
+        """The solver of the intersection, if this set knows a closed form for it."""
+        return None
+
+    def resized(self, shape: tuple[int, ...]) -> "Solver":
+        """For a set that fits points of any shape, the one for this shape."""
+        raise NotImplementedError
+
+    def _barrier_of(self, terms: tuple[Term, ...], form: Form, resolution: Data) -> Barrier:
+        """The barrier of these flat terms, with this set's geometry."""
+        center, xp = self._flat(self.center), namespace(self)
+        scale, resolution, diameter = map(self._flat, (self.scale, resolution, self.diameter))
+        weights, nu = xp.ones(1, center.dtype), xp.asarray(self.nu, center.dtype)[()]
+        return Barrier(terms, form, center, scale, resolution, diameter, weights, nu, self.bounded)
+
+    def _flat(self, numbers: Data) -> Data:
+        xp = namespace(numbers)
+        return xp.broadcast_to(xp.ravel(numbers), (self.size,))
+
+
+class Solver(Geometry):
+    """What a round needs: the method that minimises a `Potential` on the set.
+
+    Attributes:
+        separable: Whether the coordinates are independent, so that each may have its own weight
+            on the barrier, and move or not.
+        isotropic: Whether it takes only one stiffness for all the coordinates.
+    """
+
+    separable: Any = False
+    isotropic: Any = False
 
     def resolves(self, segments: Segments) -> bool:
         """Whether parameters of these dtypes can hold the centre. The set is not traced."""
@@ -142,23 +226,3 @@ class Solver:
     def reach(self, direction: jax.Array, x: jax.Array) -> jax.Array | None:
         """Terms whose sum is at least ⟨direction, x − u⟩ for every u in the set, if known."""
         return None
-
-    def prices(self, state: Any, x: jax.Array, slope: jax.Array, weight: jax.Array) -> Prices:
-        """The multipliers at x, where the loss's gradient `slope` balances weight·∇Φ."""
-        raise ValueError("This set has no rows, bounds or radius to put a price on")
-
-    def slack(self, x: jax.Array) -> jax.Array:
-        """b_ub − A_ub·x, or a radius less the norm."""
-        raise ValueError("This set has no rows or radius: judge a point with domain.violation")
-
-    def replace(self, b_ub: Any, b_eq: Any, bounds: Any) -> "Solver":
-        """The same kind of set with other sides. None leaves a side as it is."""
-        raise ValueError("This set has no sides to replace: call its constructor again")
-
-    def intersect(self, other: "Solver") -> "Solver | None":
-        """The solver of the intersection, if this set knows a closed form for it."""
-        return None
-
-    def resized(self, shape: tuple[int, ...]) -> "Solver":
-        """For a set that fits points of any shape, the one for this shape."""
-        raise NotImplementedError

@@ -55,7 +55,6 @@ class Sparse(Form):
     noise: Data
     cost: float = static()
     redundant: bool = static()
-    large = True
 
     @property
     def side(self) -> Data:

@@ -30,7 +30,7 @@ class Tall(WithEqualities):
     order: Data
     central: Factor
     cost: float = static()
-    equalities, large = None, True
+    equalities = None
 
     def refresh_cost(self) -> float:
         return self.cost

@@ -5,6 +5,7 @@ concave, and conjugate gradients apply its Hessian at four products a time. An i
 slack variable under a barrier of its own, tied loosely to its last value.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +49,14 @@ class LinearRows:
         k, n = self.matrices.shape[-3:-1]
         return k + {"free": 0, "mean": 1, "each": n}[self.diagonal]
 
+    @property
+    def flat(self) -> Data:
+        return self.matrices.reshape(len(self.sides), math.prod(self.matrices.shape[1:]))
+
+    def unaided(self, upper: Data) -> bool:
+        """Whether the only row is a trace beside the cone, which one decomposition meets."""
+        return self.count == 1 and self.diagonal != "free" and upper is None
+
     def apply(self, z: jax.Array, affine: bool = False) -> jax.Array:
         """A·z, less the sides if `affine`."""
         parts = [jnp.sum(self.matrices * z, axis=(1, 2)) - int(affine) * self.sides]
@@ -59,7 +68,7 @@ class LinearRows:
     def adjoint(self, multipliers: jax.Array) -> jax.Array:
         """Aᵀ·multipliers."""
         k, *shape = self.matrices.shape
-        total = dot(multipliers[:k], self.matrices.reshape(k, shape[0] * shape[1])).reshape(shape)
+        total = dot(multipliers[:k], self.flat).reshape(shape)
         if self.diagonal == "free":
             return total
         return shifted(total, multipliers[k:] / (shape[0] if self.diagonal == "mean" else 1) ** 0.5)
@@ -148,7 +157,7 @@ def _newton(rows: LinearRows, trial: Trial, side: jax.Array, ridge: Data, **stop
 def _unsettled(carry: tuple, context: tuple) -> jax.Array:
     trial, (_, _, tolerance) = carry[0], context
     floor = _NOISE * epsilon(trial.z) * trial.size
-    return jnp.max(jnp.abs(trial.residual)) > tolerance + floor
+    return jnp.max(jnp.abs(trial.residual), initial=0) > tolerance + floor
 
 
 def _advance(carry: tuple, context: tuple) -> tuple:
@@ -167,8 +176,8 @@ def _advance(carry: tuple, context: tuple) -> tuple:
 def _search(rows: LinearRows, problem: Problem, start: jax.Array, tolerance: Data) -> tuple:
     carry = _try(rows, problem, start), jnp.ones_like(tolerance) / 4, jnp.ones((), jnp.int32)
     context = rows, problem, tolerance
-    exact = rows.count == 1 and rows.diagonal != "free" and problem.limits.upper is None
-    if not exact:
+    exact = rows.unaided(problem.limits.upper)
+    if rows.count and not exact:
         carry = loop(_unsettled, _advance, _MAX_DECOMPOSITIONS, carry, context)
     trial, _, steps = carry
     settled = exact | ~_unsettled(carry, context)

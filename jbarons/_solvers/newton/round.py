@@ -21,7 +21,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._barriers.forms import Factor, Site
 from jbarons._barriers.term import Reading, Step, mismatch
 from jbarons._numerics import lanes
-from jbarons._numerics.arrays import Data, epsilon, reciprocal, select
+from jbarons._numerics.arrays import Data, epsilon, norm, reciprocal, select
 from jbarons._numerics.reductions import largest, reduce_all, together
 from jbarons._numerics.sums import power_of_two
 from jbarons._solvers import landing
@@ -48,6 +48,7 @@ _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 _MAX_GROWTH, _NOTABLE_ROUNDING = 1.02, 0.25
 _START_ROUNDING = 0.25  # A start is inside if rounding takes less than this share of every slack.
 _ENTRY_ROUNDING = 0.002  # The way in from outside stops here, with digits to spare for learning.
+_PRESSED = 0.01  # A slack's margin is seldom more than a hundred last places of the point.
 _ENTRY_DEPTH = 1e-3  # Or where it is this share of the start's size inside.
 
 
@@ -93,6 +94,8 @@ def play(state: NewtonState, task: Task) -> Search:
         entered=no,
         refreshed=no,
     )
+    if task.path_end:
+        first = restart(first._replace(todo=none + Todo.RECENTER), task)
     rare: dict = {Todo.LAND: land, Todo.RESTART: restart}
     if task.fresh:
         return lanes.run(lambda search, task: step(refresh(search, task), task), rare, first, task)
@@ -131,6 +134,8 @@ def step(search: Search, task: Task) -> Search:
     end = barrier.settle(x + length * direction, state.landmark)
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
+    if task.tolerance is not None:  # A stiff quadratic term also feels the point's own last place.
+        noise += epsilon(x) * norm(potential.stiffness * (2 * state.size + abs(potential.origin)))
     taken = Step(x, direction, length, end, noise)
     iterates, readings = zip(
         *(t.advance(it, change, taken) for t, it, change in changes), strict=True
@@ -161,13 +166,11 @@ def step(search: Search, task: Task) -> Search:
     inside = rounding < 1
 
     if task.tolerance is None:
-        near = (lag <= 1) & (
-            (1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu
-        )
+        near = (lag <= 1) & ((1 - length) ** 2 * square <= _LEFT_UNDONE * barrier.nu)
         near |= deviation <= 1
     else:
         near = (deviation <= 1) & (jnp.sqrt(square) <= task.tolerance + noise)
-    onward = (search.strength < 1) & (rounding < _max_rounding(search))
+    onward = (search.strength < 1) & (rounding < _max_rounding(search, task))
     budget, steps = search.budget - 1, search.steps + 1
     again = ~inside | onward | (~near & (search.patient | (steps < _USUAL_STEPS)))
     stale = outgrown | (staleness > _MAX_STALENESS)
@@ -233,7 +236,8 @@ def refresh(search: Search, task: Task) -> Search:
         factor = jnp.minimum(_PATH_FACTOR / search.products, jnp.where(search.seeking, 1, jnp.inf))
     else:
         factor = jnp.where(search.centered, _PATH_FACTOR, 1)
-    factor = jnp.where(search.rounding < _max_rounding(search), factor, jnp.minimum(factor, 1))
+    resolved = search.rounding < _max_rounding(search, task)
+    factor = jnp.where(resolved, factor, jnp.minimum(factor, 1))
     strength = power_of_two(jnp.minimum(factor * search.strength, 1))
     factor, renewed = strength / search.strength, strength > 2 * search.record
     potential, size = search.potential.scaled(factor), barrier.size(x)
@@ -340,8 +344,12 @@ def _first_strength(barrier: Barrier, potential: Potential) -> jax.Array:
     return power_of_two(jnp.minimum(strength, 1))
 
 
-def _max_rounding(search: Search) -> Data:
-    return jnp.where(search.entered, _ENTRY_ROUNDING, jnp.inf)
+def _max_rounding(search: Search, task: Task) -> Data:
+    if task.path_end is None:
+        return jnp.where(search.entered, _ENTRY_ROUNDING, jnp.inf)
+    # A slack that is thin by itself, and not by the potential's force, must not end the path.
+    force = jnp.sum(jnp.abs(search.potential.pull(search.x)) * search.state.size)
+    return jnp.where(epsilon(force) * force > _PRESSED * task.path_end, task.path_end, jnp.inf)
 
 
 def _totals(sums: list, maxima: list) -> list[Any]:
