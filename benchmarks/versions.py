@@ -49,7 +49,7 @@ def losses(name: str, data: Any, smoke: bool) -> tuple[sparse_sets.Problem, np.n
     none = sparse.csr_array((0, len(free))), np.zeros(0)
     shapes = {"": (1, 1, 3000), "switching": (1, 6, 500), "seeds": (256, 1, 1000)}
     seeds, stretches, rounds = np.minimum(shapes[kind], 20) if smoke else shapes[kind]
-    gradients = np.float32([drifting(rounds, len(free), k) for k in range(seeds * stretches)])
+    gradients = np.array([drifting(rounds, len(free), k) for k in range(seeds * stretches)], "f4")
     problem = sparse_sets.Problem(Constraints(rows, np.ones(len(rows)), *none, -free, free), free)
     return problem, gradients.reshape(seeds, stretches, rounds, -1)
 

@@ -77,8 +77,8 @@ def race(dim: int, seeds: int, rounds: int) -> list[Race]:
             return (x + updates, state), (dot(gradient, x), dot(rows, x).max() - 1)
 
         start = domain.center, optimizer.init(domain.center)
-        losses, violations = jax.lax.scan(step, start, jnp.arange(rounds))[1]
-        return losses.mean(), violations.max()
+        seen: tuple = jax.lax.scan(step, start, jnp.arange(rounds))[1]
+        return seen[0].mean(), seen[1].max()
 
     def timed(fn: Callable) -> Race:
         began = time.perf_counter()

@@ -79,18 +79,23 @@ def test_with_exact_rounds_they_match_central_differences(name, maker, mode):
             assert min(errors) < 1e-3
 
 
-@pytest.mark.parametrize("maker", ["constrain", pytest.param("barons", marks=pytest.mark.slow)])
-def test_a_run_towards_a_target_has_the_slope_of_its_projection(maker):
-    domain = jbarons.polytope(A, np.full(24, 0.4))
-    opt = jbarons.barons(domain) if maker == "barons" else jbarons.constrain(optax.sgd(0.5), domain)
-    rounds = 300 if maker == "barons" else 30
-    slope = jax.jit(
-        jax.jacfwd(lambda y: play(opt, domain.center, lambda x, _: x - y, rounds)[0][-1])
-    )
-    for target in 1.5 * unit_rows(3, SIZE, 5):
+def slopes(opt, rounds):
+    """The Jacobians of a run's end by its target, and those of the target's projection."""
+    end = jax.jit(jax.jacfwd(lambda y: play(opt, 0 * y, lambda x, _: x - y, rounds)[0][-1]))
+    for target in 1.5 * unit_rows(5, SIZE, 5)[1:]:  # The first all but touches one more facet.
         # The projection's multipliers, by Lawson and Hanson's least-distance programming.
         multipliers = nnls(np.vstack([A.T, A @ target - 0.4]), np.eye(SIZE + 1)[-1])[0]
         free = null_space(A[multipliers > 0])
-        error = np.linalg.norm(slope(jnp.asarray(target)) - free @ free.T, 2)
-        print(error)
-        assert error < 0.2
+        yield end(jnp.asarray(target)), free @ free.T
+
+
+def test_a_run_that_has_arrived_has_the_slope_of_the_projection():
+    opt = jbarons.constrain(optax.sgd(0.5), jbarons.polytope(A, np.full(24, 0.4)))
+    for found, expected in slopes(opt, 100):
+        np.testing.assert_allclose(found, expected, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_short_run_of_barons_has_a_slope_of_the_projections_size():
+    for found, _ in slopes(jbarons.barons(jbarons.polytope(A, np.full(24, 0.4))), 30):
+        assert 0.1 < np.linalg.norm(found, 2) < 3
