@@ -253,9 +253,9 @@ def test_a_few_variables_among_many_leave_their_bounds_when_their_costs_flip():
     problem = plan(1000)
     domain, cost = problem.build(), np.zeros(4000)
     cost[[10, 500, 1201, 2300, 3001]] = 1, -1, 1, -1, -1
-    points = follow(domain, domain.center, jnp.concatenate([repeat(cost, 150), repeat(-cost, 10)]))[
-        0
-    ]
+    # The rule turns after six rounds. Slacks must then grow a millionfold, at two steps a round.
+    gradients = jnp.concatenate([repeat(cost, 150), repeat(-cost, 14)])
+    points = follow(domain, domain.center, gradients)[0]
     least, most = (problem.solve(sign * cost) @ cost for sign in (1, -1))
     shares = (wide(points) @ cost - least) / (most - least)
     assert shares[149] < 1e-3 and shares[-1] > 0.99
