@@ -75,6 +75,7 @@ def play(
     memory = select(outcome.empty, old, memory)
     bound = jnp.where(outcome.empty, jnp.inf, report.regret_bound)
     # A formula keeps no state, and in its own dtype comes within rounding of the boundary.
+    # Algorithm 1 keeps nothing for a coordinate, and so has no mean gradient to judge by.
     inexact = jax.tree.leaves(solver_state) or any(dtype != x.dtype for _, dtype in segments)
     return Played(
         update=borrow(outcome.update, outcome.x - params),
@@ -84,7 +85,9 @@ def play(
         miss=jax.lax.stop_gradient(outcome.miss),
         empty=outcome.empty,
         report=report._replace(regret_bound=jax.lax.stop_gradient(bound)),
-        loss=_loss(round, outcome, segments, *rule.dual(solver, memory)) if inexact else None,
+        loss=_loss(round, outcome, segments, *rule.dual(solver, memory))
+        if inexact and memory.coordinates
+        else None,
     )
 
 

@@ -110,7 +110,8 @@ class Follower(NamedTuple):
             force *= jnp.where(found > most, power(ratio(most, found), 0.5), 1)
             gain = jnp.abs(scales.gain) * jnp.where(grew * scales.gain < 0, _TURN, 1 + SMOOTHING)
             gain = jnp.clip(gain, _LEAST_GAIN, GAIN) * jnp.where(grew < 0, -1, 1)
-            after = scales._replace(floor=scales.weight / headroom(outcome), gain=gain)
+            room = headroom(outcome)  # Far from rounding, μ may fall as fast as the gain.
+            after = scales._replace(floor=jnp.where(room < 2, scales.weight / room, 0), gain=gain)
             scales = together(select(moving, after, scales))
         return Memory(forces._replace(force=force), scales), report(outcome)
 

@@ -93,7 +93,8 @@ PULLS = {to: lambda x, _, to=to: x - jnp.array(to) for to in [(-0.3, 0.4), (0.0,
 def test_a_start_at_or_past_a_facet_comes_inside_and_is_not_trapped(start, target):
     first, rounds = rounds_to_reach(start, target)
     np.testing.assert_allclose(first, [1, 0], atol=0.1)
-    assert rounds <= 4 * rounds_to_reach((0.7, 0.0), target)[1]
+    # A start inside takes about 40 rounds or more, but under 10 if it happens not to overshoot.
+    assert rounds <= 4 * max(rounds_to_reach((0.7, 0.0), target)[1], 40)
 
 
 def test_a_start_outside_lands_near_its_projection(small):
