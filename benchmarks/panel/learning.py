@@ -131,7 +131,7 @@ def regression(kind: str, draw: int, scale: float = 1.0, wild: int = -1, **optio
     X[:, 0] *= scale
     y, boost = X @ truth + 0.3 * rng.normal(size=ROUNDS), np.where(ONES.cumsum() == wild, 1e9, 1)
     end = stream(LOOSE[kind](draw), examples=(X, y), boost=boost, **options)[0][-1]
-    return np.linalg.norm(end - truth) / np.linalg.norm(np.linalg.lstsq(X, y)[0] - truth)
+    return float(np.linalg.norm(end - truth) / np.linalg.norm(np.linalg.lstsq(X, y)[0] - truth))
 
 
 def nonnegative(unit: float, draw: int, start: float = 0.0) -> float:

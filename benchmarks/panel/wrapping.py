@@ -59,7 +59,7 @@ def _least(kind: str, draw: int, hessian: np.ndarray, target: np.ndarray) -> np.
     rows = unit_rows(5 * DIM, DIM, draw) if kind == "polytope" else np.r_[np.eye(DIM), -np.eye(DIM)]
     root = np.linalg.inv(np.linalg.cholesky(hessian)).T
     project = daqp_projection(Constraints(rows @ root, np.ones(len(rows))), DIM)
-    return root @ project(-np.linalg.solve(root, target))
+    return root @ np.asarray(project(-np.linalg.solve(root, target)))
 
 
 def gaps(
@@ -207,7 +207,8 @@ def _train(name: str, optimizer: str, ours: bool, rate: jax.Array, draw: jax.Arr
         opt = projected(opt, functools.partial(lipschitz.on_kernels, lipschitz.clip_by_svd))
 
     def loss(params: Any, batch: Any) -> jax.Array:
-        return job.loss(job.model.apply(params, inputs[batch]), targets[batch])
+        outputs: Any = job.model.apply(params, inputs[batch])
+        return job.loss(outputs, targets[batch])
 
     def step(carry: tuple, batch: jax.Array) -> tuple[tuple, None]:
         params, state = carry

@@ -133,7 +133,7 @@ def _algorithm1(version: int, solver: Solver, x: jax.Array, read: Read) -> Memor
 def from_format_3(old: dict[tuple[str, ...], Any]) -> dict[tuple[str, ...], Any]:
     """A state's arrays by their paths, with the fields that format 4 has added or renamed."""
     peak = old["trend", "peak"]
-    new = {("trend", "stake"): np.full_like(peak, -np.inf)}
+    new: dict = {("trend", "stake"): np.full_like(peak, -np.inf)}
     for path, value in old.items():
         at, name = path[:3], ".".join(path[2:])
         if name == "learner.regret.value":  # The regret so far counts as luck.
