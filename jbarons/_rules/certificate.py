@@ -60,7 +60,7 @@ def terms(
 
 
 def certify(
-    old: Account, sums: list[jax.Array], outcome: Outcome, entry: Entry, gap: jax.Array | float
+    old: Account, sums: list, outcome: Outcome, entry: Entry, gap: jax.Array | float
 ) -> tuple[Account, jax.Array]:
     """The new sums and the upper bound. `gap` is what the barrier adds to the terms' reach."""
     growth, swing, crude, rest = sums if sums[2:] else (*sums, jnp.inf, jnp.inf)

@@ -145,7 +145,7 @@ def _shared(round: Round, forces: Forces, old: Scales) -> tuple[Memory, Proposal
     return Memory(forces, new), Proposal(potential, step > 0), penalty
 
 
-def _in_a_box(round: Round, old: Forces, _: tuple) -> tuple[Memory, Proposal, jax.Array]:
+def _in_a_box(round: Round, old: Any, _: tuple) -> tuple[Memory, Proposal, jax.Array]:
     """A round's potential in which each ρ has come a little nearer to the one that is wanted."""
     step, signal = jnp.abs(round.gradient), jnp.abs(round.signal)
     wanted, found = GAIN * signal, old.penalty * step
