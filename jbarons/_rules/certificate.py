@@ -63,7 +63,7 @@ def certify(
     old: Account, sums: list, outcome: Outcome, entry: Entry, gap: jax.Array | float
 ) -> tuple[Account, jax.Array]:
     """The new sums and the upper bound. `gap` is what the barrier adds to the terms' reach."""
-    growth, swing, crude, rest = sums if sums[2:] else (*sums, jnp.inf, jnp.inf)
+    growth, swing, crude, rest = sums if sums[2:] else sums + [jnp.inf] * 2
     regret, peak = old.regret.add(growth), jnp.maximum(old.crude, crude)
     # G's rounding errors are a random walk, and they stay when G shrinks again.
     reach = jnp.fmin(crude, gap + rest) + epsilon(peak) * jnp.sqrt(entry.rounds) * peak
