@@ -18,7 +18,9 @@ from jbarons._solvers.solver import Solver
 _GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
 _PATH_FADE = 0.7  # As `FADE`, for the path. A longer path favours long steps.
 _LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
-_PER_FACET = 3.0  # μ is the gains over this many times ν. AdaFTRL's worst case has 1.
+# μ is the gains over this many times ν, where AdaFTRL's worst case has 1. A landmark lasts only
+# while no slack changes much, so from so many facets on, a solver that keeps one gets that case.
+_PER_FACET, _MANY_FACETS = 3.0, 100
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
 # Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
 # coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
@@ -177,4 +179,7 @@ def adapt(
 
 def _facets(solver: Solver) -> jax.Array:
     """A multiple of ν, except that only d facets can be close at once."""
-    return _PER_FACET * jnp.minimum(solver.nu, solver.size) + TINY
+    close = jnp.minimum(solver.nu, solver.size) + TINY
+    return jnp.minimum(
+        _PER_FACET * close, jnp.maximum(close, _MANY_FACETS if solver.lazy else jnp.inf)
+    )

@@ -188,10 +188,12 @@ class Solver(Geometry):
         separable: Whether the coordinates are independent, so that each may have its own weight
             on the barrier, and move or not.
         isotropic: Whether it takes only one stiffness for all the coordinates.
+        lazy: Whether it keeps a landmark from round to round.
     """
 
     separable: Any = False
     isotropic: Any = False
+    lazy: Any = False
 
     def resolves(self, segments: Segments) -> bool:
         """Whether parameters of these dtypes can hold the centre. The set is not traced."""

@@ -30,8 +30,7 @@ from jbarons._solvers.newton.state import NewtonState, Search, Task, Todo, start
 from jbarons._solvers.potential import Potential
 
 _MAX_STALENESS = 4.0  # A landmark serves until a curvature has grown by the square of this.
-# The quadratic term is the rule's step size, so its curvature may only double or halve.
-_RIDGE_POWER = 4
+_MAX_RIDGE = 2.0  # The quadratic term sets the rule's step size, so it may only double or halve.
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
@@ -59,10 +58,14 @@ def play(state: NewtonState, task: Task) -> Search:
     side, misses = jnp.asarray(barrier.form.side), state.misses
     misses = misses and (misses[0] + (state.side - side), misses[1])
     shifts = [term.shift(it) for term, it in zip(barrier.terms, iterates, strict=True)]
-    shift, displaced = _totals([], [shifts, [jnp.abs(barrier.pin(x) - x), abs(side - state.side)]])
+    slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
+    now, then = task.potential.stiffness + slight, state.stiffness + slight
+    displacements = [jnp.abs(barrier.pin(x) - x), jnp.abs(side - state.side)]
+    ridges = [mismatch(jnp.maximum(now, then), jnp.minimum(now, then))]
+    shift, displaced, ridge = _totals([], [shifts, displacements, ridges])
     inside = (shift <= _FAR) & (displaced == 0)
 
-    todo = _next_step(task, state.todo == Todo.REFRESH)
+    todo = _next_step(task, (state.todo == Todo.REFRESH) | (ridge**2 > _MAX_RIDGE))
     todo = jnp.where(task.moving, todo, jnp.where(shift + displaced == 0, Todo.LAND, Todo.RESTART))
     # A side that turns infinite, or finite again, leaves no finite shift.
     anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
@@ -146,15 +149,12 @@ def step(search: Search, task: Task) -> Search:
     residue -= state.stiffness * (state.stiffness * direction)
     residue -= sum(each.residue)
     residue = jnp.where(residue == 0, 0, jnp.abs(residue) * barrier.diameter)
-    slight = reciprocal(barrier.scale)  # Far below this, a stiffness is lost beside the barrier.
-    now, then = potential.stiffness + slight, state.stiffness + slight
-    ridge = mismatch(jnp.maximum(now, then), jnp.minimum(now, then)) ** _RIDGE_POWER
     gap, products, growth, rounding, staleness, deviation, lag = _totals(
         [[*each.gap, residue], each.products],
         [
             [jnp.abs(end) / state.size],
             each.rounding,
-            [*each.staleness, ridge],
+            each.staleness,
             each.deviation,
             each.lag,
         ],

@@ -54,6 +54,7 @@ class Newton(Solver):
     nu = property(lambda self: self.whole.nu)
     bounded = property(lambda self: self.whole.bounded)
     isotropic = property(lambda self: self.whole.isotropic)
+    lazy = property(lambda self: self.whole.refresh_cost > 1)
 
     @property
     def width(self) -> Data:
@@ -195,14 +196,16 @@ class Newton(Solver):
             lost=~(jnp.abs(barrier.signature - state.signature) <= _SAME_SET),
             tolerance=None if tolerance is None else jnp.asarray(tolerance, x.dtype),
             segments=segments,
-            fresh=self.method.fresh or barrier.refresh_cost <= 1,
+            fresh=self.method.fresh or not self.lazy,
         )
         search = derivative.play(state, task)
 
         empty, entered = ~search.inside, search.entered
         centered = (search.centered & (search.strength == 1)) | entered | ~moving
+        # A round that has given up asks for more weight on the barrier, as rounding would.
+        rounding = jnp.where(short := search.patient & ~centered, jnp.inf, search.rounding)
         status = jnp.maximum(
-            status_if(search.patient & ~centered, Status.NOT_CENTERED),
+            status_if(short, Status.NOT_CENTERED),
             status_if(~search.landed.inside, Status.UNRESOLVED),
         )
         signature = jnp.where(empty, state.signature, search.state.signature)
@@ -212,7 +215,7 @@ class Newton(Solver):
             update=search.landed.update,
             miss=search.landed.miss,
             gap=jnp.where(entered, jnp.inf, search.gap / search.strength),
-            rounding=jnp.where(entered | empty, 0, search.rounding),
+            rounding=jnp.where(entered | empty, 0, rounding),
             centered=centered | empty,
             changed=task.lost & (state.signature > 0) & ~empty,
             entered=entered & ~empty,
