@@ -12,9 +12,6 @@ from jbarons._sets.domain import Domain
 from jbarons._setup.host import double
 from jbarons._solvers.potential import Potential
 
-# A share of the objective's terms that float64 reaches with digits to spare for the dual bound.
-ACCURACY = 1e-11
-_POLISH = 2  # Newton steps that take a decrement of ½ to rounding, with the stage's own.
 # A point with no dual bound, this many of the centre's slacks away, is on its way to infinity.
 _RUNAWAY = 1e5
 
@@ -42,10 +39,10 @@ def lowest_quadratic(
         diagonal = np.diag(hessian) if hessian.ndim == 2 else hessian
         coupled = np.count_nonzero(hessian) > np.count_nonzero(diagonal)
         if hessian.ndim == 2 and (coupled or barrier.isotropic):
-            return _lowest_curved(barrier, Quadratic(slope, _root(hessian), origin), accuracy)
+            return minimize(barrier, None, Quadratic(slope, _root(hessian), origin), accuracy)
         diagonal = np.full_like(diagonal, diagonal.max()) if barrier.isotropic else diagonal
         potential = Potential(*map(jnp.asarray, (slope, origin, np.sqrt(np.maximum(diagonal, 0)))))
-        return _lowest_separable(barrier, potential, accuracy)
+        return minimize(barrier, potential, None, accuracy)
 
     with double():
         barrier = _on_device(domain)
@@ -55,7 +52,7 @@ def lowest_quadratic(
 def lowest_curved(domain: Domain, objective: Objective) -> np.ndarray:
     """A point inside that minimises the objective."""
     with double():
-        return np.array(_lowest_curved(_on_device(domain), cast(objective, np.float64), ACCURACY))
+        return np.array(minimize(_on_device(domain), None, cast(objective, np.float64)))
 
 
 def dual_gap(barrier: Barrier, x: jax.Array, cost: jax.Array) -> jax.Array:
@@ -83,21 +80,8 @@ def dual_gap(barrier: Barrier, x: jax.Array, cost: jax.Array) -> jax.Array:
 
 @jax.jit
 def _lowest(barrier: Barrier, cost: jax.Array) -> tuple[jax.Array, jax.Array]:
-    potential = Potential(cost, barrier.center, jnp.zeros_like(cost))
-    x = minimize(barrier, potential, accuracy=ACCURACY, polish=_POLISH)
+    x = minimize(barrier, Potential(cost, barrier.center, jnp.zeros_like(cost)))
     return x, dual_gap(barrier, x, cost)
-
-
-@jax.jit
-def _lowest_curved(barrier: Barrier, objective: Objective, accuracy: float) -> jax.Array:
-    zeros = jnp.zeros_like(barrier.center)
-    potential = Potential(zeros, barrier.center, zeros)
-    return minimize(barrier, potential, objective, accuracy=accuracy, polish=_POLISH)
-
-
-@jax.jit
-def _lowest_separable(barrier: Barrier, potential: Potential, accuracy: float) -> jax.Array:
-    return minimize(barrier, potential, accuracy=accuracy, polish=_POLISH)
 
 
 def _on_device(domain: Domain) -> Barrier:

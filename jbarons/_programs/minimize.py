@@ -1,5 +1,6 @@
 """Convex programs over any set, along its central path: the minimisers of Φ + weight·objective."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,9 @@ from jbarons._programs.objective import Objective, joined
 from jbarons._solvers.newton import round
 from jbarons._solvers.potential import Potential
 
+# A share of the objective's terms that float64 reaches with digits to spare for the dual bound.
+ACCURACY = 1e-11
+_POLISH = 2  # Newton steps that take a decrement of ½ to rounding, with the stage's own.
 # Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
 _GROWTH = 10.0
 _MAX_ROUNDING = 0.05  # Rounding's largest share of a slack, by default: the decrement still tells.
@@ -38,14 +42,15 @@ class Path(NamedTuple):
     polish: jax.Array
 
 
+@functools.partial(jax.jit, static_argnames=("max_rounding", "polish"))
 def minimize(
     barrier: Barrier,
-    potential: Potential,
+    potential: Potential | None,
     objective: Objective | None = None,
+    accuracy: jax.typing.ArrayLike = ACCURACY,
     *,
-    accuracy: jax.typing.ArrayLike = 0.0,
     max_rounding: float = _MAX_ROUNDING,
-    polish: int = 0,
+    polish: int = _POLISH,
 ) -> jax.Array:
     """A point strictly inside that nearly minimises `potential`'s own terms plus `objective`.
 
@@ -55,10 +60,11 @@ def minimize(
         polish: Further Newton steps at the end, which make the gradient accurate too.
     """
     center = jnp.asarray(barrier.center)
-    eps = epsilon(center)
+    eps, zeros = epsilon(center), jnp.zeros_like(center)
+    potential = potential or Potential(zeros, center, zeros)
     accuracy = jnp.maximum(accuracy, _LEAST_ACCURACY * eps)
     # On an unbounded set Φ has no minimiser, so a spring that the weight outgrows holds the point.
-    spring = jnp.zeros_like(center) if barrier.bounded else reciprocal(barrier.scale)
+    spring = zeros if barrier.bounded else reciprocal(barrier.scale)
 
     def slope(x: jax.Array) -> jax.Array:
         return potential.pull(x) + (0 if objective is None else objective.gradient(x))

@@ -34,4 +34,4 @@ class Interior(Oracles):
         return self.center + offset * jnp.minimum(self.barrier.longest_step(self.center, offset), 1)
 
     def _minimize(self, potential: Potential) -> jax.Array:
-        return minimize(self.barrier, potential, max_rounding=_MAX_ROUNDING)
+        return minimize(self.barrier, potential, accuracy=0.0, max_rounding=_MAX_ROUNDING, polish=0)

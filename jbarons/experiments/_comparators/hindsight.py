@@ -14,8 +14,9 @@ import jax
 import numpy as np
 
 from jbarons import Domain
-from jbarons._programs.central_path import ACCURACY, lowest_quadratic
+from jbarons._programs.central_path import lowest_quadratic
 from jbarons._programs.linear import convex_gap, lowest
+from jbarons._programs.minimize import ACCURACY
 from jbarons.experiments import _devices
 from jbarons.experiments._comparators.totals import Replay, Totals, prepare
 from jbarons.experiments._problems.problem import Problem, Stream
