@@ -151,9 +151,8 @@ def reduce_polytope(system: LinearSystem, center: np.ndarray, radius: float) -> 
 def _null_space(equalities: np.ndarray, fixed: np.ndarray) -> np.ndarray | None:
     if not len(equalities) and not fixed.any():
         return None
-    free = np.eye(np.sum(~fixed))
-    if len(equalities):  # The rows are independent, so the rank needs no threshold.
-        free = scipy.linalg.qr(equalities[:, ~fixed].T)[0][:, len(equalities) :]
+    # The rows are independent, so the rank needs no threshold.
+    free = np.linalg.qr(equalities[:, ~fixed].T, mode="complete")[0][:, len(equalities) :]
     basis = np.zeros((fixed.size, free.shape[1]))
     basis[~fixed] = free
     return basis

@@ -80,7 +80,7 @@ class Box(Oracles):
 
 @pytree
 class Formula(Oracles):
-    """A set whose own solver has a formula for its vertices."""
+    """A set whose own solver has a formula for its vertices and its tangents."""
 
     center: Data
     solver: Any
@@ -88,6 +88,9 @@ class Formula(Oracles):
     def vertex(self, cost: jax.Array) -> jax.Array:
         shape = self.solver.shape
         return self.solver.lowest(unit(cost)[0].reshape(shape), self.solver.center)[0].ravel()
+
+    def tangent(self, v: jax.Array) -> jax.Array:
+        return self.solver.tangent((), v)
 
 
 @pytree
@@ -102,9 +105,6 @@ class Simplex(Formula):
 
     def reach(self) -> jax.Array:
         return jnp.sqrt(1 - self.center[0])
-
-    def tangent(self, v: jax.Array) -> jax.Array:
-        return self.solver.tangent((), v)
 
     def retract(self, x: jax.Array) -> jax.Array:
         return jnp.maximum(super().retract(x), 0)  # A weight of −1e-9 would break a log loss.
@@ -147,9 +147,6 @@ class Spectraplex(Formula):
 
     def reach(self) -> jax.Array:
         return jnp.sqrt(1 - self.center[0])
-
-    def tangent(self, v: jax.Array) -> jax.Array:
-        return self.solver.tangent((), v)
 
 
 FORMULAS = {"simplex": Simplex, "ball": Ball, "l1_ball": L1Ball, "spectraplex": Spectraplex}
