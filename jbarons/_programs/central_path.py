@@ -8,6 +8,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._numerics.arrays import cast, dot, norm
 from jbarons._programs.minimize import minimize
 from jbarons._programs.objective import Objective, Quadratic
+from jbarons._sets.cones import matrix_root
 from jbarons._sets.domain import Domain
 from jbarons._setup.host import double
 from jbarons._solvers.potential import Potential
@@ -39,7 +40,9 @@ def lowest_quadratic(
         diagonal = np.diag(hessian) if hessian.ndim == 2 else hessian
         coupled = np.count_nonzero(hessian) > np.count_nonzero(diagonal)
         if hessian.ndim == 2 and (coupled or barrier.isotropic):
-            return minimize(barrier, None, Quadratic(slope, _root(hessian), origin), accuracy)
+            rows = matrix_root(hessian, np.inf)  # Any negative curvature is taken for rounding.
+            rows = np.pad(rows, ((0, len(hessian) - len(rows)), (0, 0)))  # One shape compiles once.
+            return minimize(barrier, None, Quadratic(slope, rows, origin), accuracy)
         diagonal = np.full_like(diagonal, diagonal.max()) if barrier.isotropic else diagonal
         potential = Potential(*map(jnp.asarray, (slope, origin, np.sqrt(np.maximum(diagonal, 0)))))
         return minimize(barrier, potential, None, accuracy)
@@ -86,11 +89,3 @@ def _lowest(barrier: Barrier, cost: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 def _on_device(domain: Domain) -> Barrier:
     return jax.device_put(domain._host_barrier())
-
-
-def _root(hessian: np.ndarray) -> np.ndarray:
-    """Rows R with RᵀR the Hessian, less any negative curvature that rounding gave it."""
-    size = np.sqrt(np.maximum(np.diag(hessian), 0))
-    unit = np.where(size > 0, size, 1)
-    values, vectors = np.linalg.eigh(hessian / unit / unit[:, None])
-    return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T * size

@@ -51,7 +51,7 @@ def ellipsoid(matrix: Any, center: Any = None) -> Domain:
         return stretched_ball(shape, diagonal**-0.5, center, "ellipsoid")
     check_entries(len(matrix) ** 2, "The matrix")
     square = _symmetric(matrix, "matrix") if matrix.ndim == 2 else np.diag(matrix)
-    root = _root(square, rounding_error(given))
+    root = matrix_root(square, rounding_error(given))
     center = np.broadcast_to(real_array(checked_center(center, shape), "center"), shape)
     term = Affine(Ball(np.zeros(len(root)), np.ones(())), root, -root @ center)
     return _preimage(term, "ellipsoid", center)
@@ -113,7 +113,7 @@ def _symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
     return (matrix + mirror) / 2
 
 
-def _root(matrix: np.ndarray, rounding: float) -> np.ndarray:
+def matrix_root(matrix: np.ndarray, rounding: float) -> np.ndarray:
     """Rows R with RᵀR = matrix, less the eigenvalues that are 0 but for `rounding`."""
     size = np.sqrt(np.abs(np.diag(matrix)))
     unit = np.where(size > 0, size, 1)  # In these units a small variance is not taken for none.
@@ -128,7 +128,7 @@ def _root(matrix: np.ndarray, rounding: float) -> np.ndarray:
         )
     kept = values > np.finfo(np.float64).eps * noise
     kept[-1] = True  # A matrix of zeros keeps one row of them.
-    return np.sqrt(values[kept])[:, None] * vectors.T[kept] * size
+    return np.sqrt(values[kept].clip(0))[:, None] * vectors.T[kept] * size
 
 
 def _preimage(term: Affine, kind: str, guess: np.ndarray | None = None) -> Domain:
