@@ -33,6 +33,7 @@ _MAX_STALENESS = 4.0  # A landmark serves until a curvature has grown by the squ
 _MAX_RIDGE = 2.0  # The quadratic term sets the rule's step size, so it may only double or halve.
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
+_TOO_FAR = 1e6  # After a move of so many slacks, the old multipliers only lead astray.
 _MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
 # A step that ends far from the minimiser is followed by one more. Only a round that must come
 # inside or reach a tolerance goes on after that, and it refreshes before each further step.
@@ -67,8 +68,7 @@ def play(state: NewtonState, task: Task) -> Search:
 
     todo = _next_step(task, (state.todo == Todo.REFRESH) | (ridge**2 > _MAX_RIDGE))
     todo = jnp.where(task.moving, todo, jnp.where(shift + displaced == 0, Todo.LAND, Todo.RESTART))
-    # A side that turns infinite, or finite again, leaves no finite shift.
-    anew = task.lost | (state.todo == Todo.RESTART) | (shift == jnp.inf)
+    anew = task.lost | (state.todo == Todo.RESTART) | (shift > _TOO_FAR)
     todo = jnp.where(anew, Todo.RESTART, todo).astype(jnp.int32)
     # Without multipliers, a step follows no more than a small change of the potential.
     patient = ~inside | (task.tolerance is not None or not barrier.primal_dual)
