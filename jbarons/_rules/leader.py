@@ -161,11 +161,12 @@ class Leader(NamedTuple):
         """The memory, or a blank one if the set has doubled beyond any width that it has had.
 
         q is the force that the old boundary held, and would throw the point across the new set.
+        A blank history has no unit, so the next gradient scales the sums down to nothing.
         """
         old, width = memory.learner.width, jax.lax.stop_gradient(round.solver.width)
         moved = (old > 0) & (jnp.abs(width - old) > ROUNDINGS * epsilon(old) * old)
         anew, blank = moved & (width > 2 * old), self.init(round.solver, round.hyper)
-        sums, learner = select(anew, blank, memory)
+        sums, learner = memory.coordinates, select(anew, blank.learner, memory.learner)
         account = learner.account._replace(
             worst=jnp.where(moved, jnp.inf, learner.account.worst),
             crude=jnp.where(anew, jnp.inf, learner.account.crude),

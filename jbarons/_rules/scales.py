@@ -99,13 +99,16 @@ def plan(
     # The start suggests a distance too. Only from a centre away from 0 does the set's width decide.
     central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
     start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
-    start, root = (total / solver.size for total in reduce_all([start, roots]))
+    # The most that one coordinate can gain, which no choice of its unit changes.
+    gains = jnp.abs(round.gradient if jnp.ndim(solver.scale) else round.size) * entry.per_own_unit
+    start, root, most = reduce_all([start, roots], [[gains * solver.scale]])
+    start, root = start / solver.size, root / solver.size
     distance = jnp.maximum(old.distance, jnp.where(first, start, 0))
     step = jnp.clip(rate * distance * jnp.where(first, _PROBE, 1), TINY, 1 / TINY)
 
     # At first μ balances the gain of a short move, or without D that of a move across the set.
-    length = jnp.minimum(jnp.max(solver.scale) / rate, _PROBE**2 * step if damps else jnp.inf)
-    floor = size * length * solver.size / _facets(solver)
+    most = jnp.minimum(entry.kept * most / rate, size * _PROBE**2 * step if damps else jnp.inf)
+    floor = most * solver.size / _facets(solver)
     floor = jnp.where(first, floor, entry.rescale * old.floor)
     wanted = keep * old.weight
     if "eta" in round.hyper:
@@ -180,6 +183,5 @@ def adapt(
 def _facets(solver: Solver) -> jax.Array:
     """A multiple of ν, except that only d facets can be close at once."""
     close = jnp.minimum(solver.nu, solver.size) + TINY
-    return jnp.minimum(
-        _PER_FACET * close, jnp.maximum(close, _MANY_FACETS if solver.lazy else jnp.inf)
-    )
+    most = jnp.maximum(close, _MANY_FACETS) if solver.lazy else jnp.inf
+    return jnp.minimum(_PER_FACET * close, most)

@@ -137,7 +137,10 @@ def step(search: Search, task: Task) -> Search:
     end = barrier.settle(x + length * direction, state.landmark)
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
-    if task.tolerance is not None:  # A stiff quadratic term also feels the point's own last place.
+    if task.tolerance is not None:
+        # Rounding can be worse than usual, so each step that fails to reach it excuses more.
+        noise *= jnp.minimum(1 + _MAX_STEPS - search.budget, 1 / _NOISE).astype(x.dtype)
+        # A stiff quadratic term also feels the point's own last place.
         noise += epsilon(x) * norm(potential.stiffness * (2 * state.size + abs(potential.origin)))
     taken = Step(x, direction, length, end, noise)
     iterates, readings = zip(
