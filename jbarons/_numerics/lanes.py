@@ -41,7 +41,7 @@ def run(usual: Callable[[T, Any], T], rare: dict[int, Callable], value: T, conte
     def flat(fn: Callable) -> Change:
         @jax.jit  # It is traced once, however many batching rules ask for it.
         def changes(values: list, contexts: list) -> dict[int, jax.Array]:
-            results = _pack(fn(unpack(values), context_tree.unflatten(contexts)))[0]
+            results = _pack(fn(unpack(values), jax.tree.unflatten(context_tree, contexts)))[0]
             return vary_like({i: a for i, a in enumerate(results) if a is not values[i]}, values)
 
         return changes
@@ -85,7 +85,7 @@ def _pack(tree: T) -> tuple[list, Callable[[list], T]]:
         found = dict(zip(others, arrays[len(members) :], strict=True))
         for vector, numbers in zip(arrays, members.values(), strict=False):
             found |= {i: vector[k].astype(dtypes[i]) for k, i in enumerate(numbers)}
-        return structure.unflatten(found[i] for i in range(len(dtypes)))
+        return jax.tree.unflatten(structure, [found[i] for i in range(len(dtypes))])
 
     vectors = [jnp.stack([leaves[i] for i in numbers]) for numbers in members.values()]
     return vectors + [leaves[i] for i in others], unpack
