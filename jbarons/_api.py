@@ -2,6 +2,7 @@
 
 from jbarons._checkpoints.migrate import migrate
 from jbarons._limits.subject_to import limits, subject_to
+from jbarons._optimizers.bandit import bandit
 from jbarons._optimizers.barons import barons
 from jbarons._optimizers.constrain import constrain
 from jbarons._optimizers.diagnostics import Diagnostics, diagnostics
@@ -32,6 +33,7 @@ __all__ = [
     "Status",
     "algorithm1",
     "ball",
+    "bandit",
     "barons",
     "box",
     "check_barrier",
