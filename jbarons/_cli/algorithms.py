@@ -10,7 +10,7 @@ import optax
 
 import jbarons
 from jbarons import Domain, algorithm1, barons, baselines
-from jbarons._cli.names import DEFAULT
+from jbarons._cli.names import BANDITS, DEFAULT
 from jbarons._compat import host_device
 from jbarons._programs.highs import is_dense
 from jbarons._sets.linear import linear_system
@@ -19,6 +19,8 @@ from jbarons.baselines._polytope import dense_cost, suits_dense
 _NEWTON_STEPS = 3
 # Constant steps suit losses that switch, 1/√t any, and 1/t those with a steady mean or curvature.
 _DECAYS = (0.0, 0.5, 1.0)
+_EXPLORATIONS = (0.1, 0.25, 0.6)  # About T^-¼, which is best in theory, for up to 10⁴ rounds.
+PROJECTING = {"projected_ogd", "one_point_descent"}
 # The `dense_cost` of a projection, over the seconds that it takes.
 _QPAX_SPEED, _DAQP_SPEED = 5e8, 1e10
 # Seconds of a projection past which the defaults ask for fewer, or for none on a dense set.
@@ -44,11 +46,13 @@ class Algorithm(NamedTuple):
     Attributes:
         guess: Where to search, if the learning rate needs tuning.
         decays: Exponents to try as a third argument: the step on round t is learning_rate/t^decay.
+        explorations: Values to try for an argument of that name.
     """
 
     factory: Callable[..., optax.GradientTransformation]
     guess: Callable[[Scales], float] | None = None
     decays: tuple[float, ...] = ()
+    explorations: tuple[float, ...] = ()
 
 
 def _descent(scales: Scales) -> float:
@@ -62,6 +66,17 @@ def _schedule(learning_rate: Any, decay: Any) -> optax.Schedule:
 def _projected(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
     solver = "daqp" if projection_solver(domain) == "DAQP" else None
     return baselines.projected_ogd(domain, _schedule(learning_rate, decay), solver=solver)
+
+
+def _one_point(domain: Domain, **options: Any) -> optax.GradientTransformation:
+    solver = "daqp" if projection_solver(domain) == "DAQP" else None
+    return baselines.one_point_descent(domain, **options, solver=solver)
+
+
+def optimistic_hedge(learning_rate: Any) -> optax.GradientTransformation:
+    """Exponentiated gradient, with the last gradient as its guess at the next."""
+    guess = optax.scale_by_optimistic_gradient()
+    return optax.chain(guess, baselines.exponentiated_gradient(learning_rate))
 
 
 def _adam(domain: Domain, learning_rate: Any, decay: Any = 0) -> optax.GradientTransformation:
@@ -98,26 +113,35 @@ ALGORITHMS = {
     ),
     "online_newton_step": Algorithm(_on_simplex(baselines.online_newton_step), lambda s: 0.5),
     "soft_bayes": Algorithm(_on_simplex(baselines.soft_bayes)),
+    "optimistic_hedge": Algorithm(_on_simplex(optimistic_hedge), lambda s: 1 / s.gradient),
+    "bandit": Algorithm(jbarons.bandit),
+    "scrible": Algorithm(baselines.scrible, lambda s: _descent(s) / s.distance**2),
+    "one_point_descent": Algorithm(
+        _one_point, lambda s: _descent(s) / s.size / s.rounds**0.25, (), _EXPLORATIONS
+    ),
 }
 
 
-def applicable(names: list[str] | None, domain: Domain, notes: list[str]) -> list[str]:
+def applicable(names: list[str] | None, domain: Domain, notes: list[str], feedback: str = "gradient") -> list[str]:
     """Checks that the named algorithms can play on the domain.
 
     For ["all"] it lists those that can. For None it lists the default ones that are quick enough,
     and notes why any is left out.
     """
     chosen = []
-    for name in ALGORITHMS if names == ["all"] else names or DEFAULT:
+    fitting = [name for name in ALGORITHMS if (name in BANDITS) == (feedback == "bandit")]
+    for name in fitting if names == ["all"] else names or DEFAULT[feedback]:
         try:
-            if not names and name == "projected_ogd" and _too_dense(domain):
+            if not names and name in PROJECTING and _too_dense(domain):
                 raise ValueError(
                     "at this size its dense quadratic program on every round is slow; "
-                    "--algorithms barons,ogd runs it"
+                    f"--algorithms {'bandit,' + name if name in BANDITS else 'barons,ogd'} runs it"
                 )
             if not names and name == "fresh_hessian" and is_large(domain):
                 raise ValueError("at this size it is slow; --algorithms runs it")
-            ALGORITHMS[name].factory(domain, 1.0)
+            options: dict = {"learning_rate": 1.0} if ALGORITHMS[name].guess else {}
+            options |= {"key": jax.random.key(0)} if name in BANDITS else {}
+            ALGORITHMS[name].factory(domain, **options)
             chosen.append(name)
         except (ValueError, ImportError) as error:
             if not names:

@@ -50,8 +50,8 @@ def run(args: argparse.Namespace, requested: list[str] | None) -> None:
     args.window = args.window or (begun.get("window") if begun else problems.natural_window(args))
     with working("setting up the problem", args.quiet or jax.process_index() > 0):
         problem, notes = problems.choose(args, begun.get("problem", ""))
-        names = algorithms.applicable(requested, problem.domain, notes)
-    _fill_in_sizes(args, problem, requested is None and "projected_ogd" in names)
+        names = algorithms.applicable(requested, problem.domain, notes, args.feedback)
+    _fill_in_sizes(args, problem, requested is None and bool(algorithms.PROJECTING & {*names}))
     if "barons" in names and problem.domain._barrier.refresh_cost <= 1:
         notes.append("on this set a refresh costs no more than a step, so barons never skips one")
     solver = "projected_ogd" in names and algorithms.projection_solver(problem.domain)
@@ -161,6 +161,7 @@ def _play(
                 trial.factory,
                 seeds=seeds,
                 grid=trial.grid,
+                feedback=args.feedback,
                 name=label,
                 window=window,
                 reuse=next((r for r in alike if len(r.settings["seeds"]) >= seeds), None),
@@ -222,6 +223,7 @@ def _settings(args: argparse.Namespace, problem: Problem, names: list[str]) -> d
         "forgetting": args.forgetting,
         "dtype": problem.domain.center.dtype.name,
         **({"window": args.window} if args.window else {}),
+        **({"feedback": args.feedback} if args.feedback != "gradient" else {}),
     }
 
 
@@ -235,6 +237,7 @@ def _describe(problem: Problem, settings: dict[str, Any], notes: list[str]) -> l
         f"{settings['dtype']}, on {len(devices)} {devices[0].platform} "
         f"device{'s' * (len(devices) > 1)}",
         *([f"window:  {settings['window']} rounds"] if "window" in settings else []),
+        *([f"sees:    {settings['feedback']} feedback"] if "feedback" in settings else []),
         *(f"note:    {note}" for note in notes),
     ]
 

@@ -15,8 +15,10 @@ PROBLEMS = (
     "log-loss-box",
     "log-loss-simplex",
     "routing",
+    "game",
 )
 SELF_TUNING = ("barons", "fresh_hessian", "exact_ftrl")
+BANDITS = ("bandit", "scrible", "one_point_descent")
 ALGORITHMS = (
     *SELF_TUNING,
     "adam",
@@ -27,6 +29,13 @@ ALGORITHMS = (
     "exponentiated_gradient",
     "online_newton_step",
     "soft_bayes",
+    "optimistic_hedge",
+    *BANDITS,
 )
-DEFAULT = ("barons", "projected_ogd", "fresh_hessian")
+# The default algorithms for each kind of feedback.
+DEFAULT = {
+    "gradient": ("barons", "projected_ogd", "fresh_hessian"),
+    "hint": ("barons", "optimistic_hedge"),
+    "bandit": BANDITS,
+}
 SETS = ("seeds", "box", "simplex", "rows", "spectral", "dense", "sparse")

@@ -32,6 +32,7 @@ BUILT_IN: dict[str, Callable[..., Problem]] = {
     "log-loss-box": functools.partial(experiments.log_loss, weights="box"),
     "log-loss-simplex": functools.partial(experiments.log_loss, weights="simplex"),
     "routing": experiments.routing,
+    "game": experiments.matrix_game,
 }
 _OPTIONS = ("dim", "rows", "stretch", "barrier", "noise", "period", "drift", "tail", "within")
 _WINDOWS = {"switching": 1, "drifting": 10, "moving-target": 10}  # In a period.

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from jbarons._cli.names import ALGORITHMS, DEFAULT, PROBLEMS, SELF_TUNING
+from jbarons._cli.names import ALGORITHMS, BANDITS, DEFAULT, PROBLEMS, SELF_TUNING
 from jbarons._cli.status import working
 
 _SHORT = {"ogd": "projected_ogd", "eg": "exponentiated_gradient", "ons": "online_newton_step"}
@@ -23,7 +23,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--rounds", metavar="N", type=_count, help="default: 4000, or fewer if they are slow")
     add("--seeds", metavar="N", type=_count, help="default: 32, or fewer if they are slow")
-    text = f"'all' or some of {', '.join(ALGORITHMS)} (default: {', '.join(DEFAULT)})"
+    text = "what a learner sees: the gradient, that also as a hint (a game's default), or the value"
+    add("--feedback", choices=list(DEFAULT), help=text)
+    text = f"'all' or some of {', '.join(ALGORITHMS)} (default: {', '.join(DEFAULT['gradient'])})"
     add("--algorithms", metavar="A,B", help=text)
     text = "write the results and a plot here; the same command resumes a stopped run"
     add("--out", metavar="DIR", type=Path, help=text)
@@ -72,7 +74,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     """Runs the command."""
     names = None if args.algorithms is None else _names(args.algorithms)
-    _check(args, names or DEFAULT)
+    usual = "hint" if args.problem == "game" else "gradient"
+    args.feedback = args.feedback or ("bandit" if names and names[0] in BANDITS else usual)
+    _check(args, names or DEFAULT[args.feedback])
     with working("loading JAX", args.quiet or bool(sys.modules.get("jax")), at_once=True):
         contest = importlib.import_module("jbarons._cli.contest")
     contest.run(args, names)
@@ -91,6 +95,11 @@ def _names(text: str) -> list[str]:
 
 def _check(args: argparse.Namespace, names: Sequence[str]) -> None:
     """Refuses at once what needs no problem to be refused."""
+    if odd := [n for n in names if n != "all" and (n in BANDITS) != (args.feedback == "bandit")]:
+        raise ValueError(
+            f"{odd[0]} cannot play with {args.feedback} feedback; --feedback bandit goes with "
+            f"{', '.join(BANDITS)} and no others"
+        )
     if args.learning_rate and not {"all", *SELF_TUNING} & set(names):
         raise ValueError(f"--learning-rate is for {', '.join(SELF_TUNING)}; the others are tuned")
     if args.forgetting and not {"all", "barons"} & set(names):

@@ -65,14 +65,14 @@ def tune(
     is the last. If it is also the first, the least loss so far decides, and no regret is known.
     """
     assert algorithm.guess is not None
-    cost = projection_seconds(problem.domain) if algorithm.decays else 0
+    cost = projection_seconds(problem.domain) if algorithm.decays or algorithm.explorations else 0
     effort = _BRIEF if cost > SLOW_PROJECTION else _NARROW if cost else _WIDE
     # Only a step that falls as 1/√t suits a longer run as well as a shorter.
-    decays = [0.5] if effort.share < 1 else list(algorithm.decays)
+    decays = [0.5] if effort.share < 1 and algorithm.decays else list(algorithm.decays)
     length = min(rounds, max(round(effort.share * rounds), _MIN_ROUNDS))
 
     def hyperparameters(learning_rate: Any, **more: Any) -> dict[str, Any]:
-        lift = max(_MATCHED * rounds, 1) ** more["decay"] if more else 1
+        lift = max(_MATCHED * rounds, 1) ** more.get("decay", 0)
         return {"learning_rate": learning_rate * lift, **more}
 
     def factory(domain: Domain, **point: Any) -> optax.GradientTransformation:
@@ -85,6 +85,7 @@ def tune(
         places = range(first, first + width * stride, stride)
         grid = {"learning_rate": [_step_size(place) for place in places]}
         grid |= {"decay": decays} if decays else {}
+        grid |= {"exploration": list(algorithm.explorations)} if algorithm.explorations else {}
         try:
             result = play(Trial(number, factory, length, effort.seeds, grid))
         except OutOfTime as late:

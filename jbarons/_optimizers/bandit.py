@@ -101,7 +101,7 @@ def explorer(
             "Bandit feedback needs one set for all the parameters, with no tree and no per_row: "
             "state them together, as in one polytope"
         )
-    if not (callable(exploration) or traced(exploration) or _valid(exploration, eta)):
+    if not (callable(exploration) or traced(exploration) or _valid(exploration, None)):
         raise ValueError(f"exploration must be above 0 and at most 0.95, got {exploration}")
 
     def init(params: optax.Params) -> BanditState:

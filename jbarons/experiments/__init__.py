@@ -8,6 +8,7 @@ from jbarons.experiments._problems.curved import (
     logistic,
     moving_target,
 )
+from jbarons.experiments._problems.games import matrix_game
 from jbarons.experiments._problems.linear import (
     adaptive_linear,
     adversarial_linear,
@@ -35,6 +36,7 @@ __all__ = [
     "load",
     "log_loss",
     "logistic",
+    "matrix_game",
     "moving_target",
     "noisy_linear",
     "plot",

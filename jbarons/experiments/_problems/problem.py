@@ -24,6 +24,8 @@ class Problem(NamedTuple):
         name: What stored results call the problem. Put its options in it.
         adaptive: Whether the adversary sees the point played. It is then called as
             ``sample(key, t, x)``, and the runner keeps every example that it chose.
+        redrawn: If False, every round gets the key of round 0, so that each seed draws one
+            instance, such as a game's matrix.
 
     Example:
         >>> import jbarons
@@ -42,6 +44,7 @@ class Problem(NamedTuple):
     linear: bool = False
     name: str = "custom"
     adaptive: bool = False
+    redrawn: bool = True
 
 
 class Stream(NamedTuple):
@@ -58,7 +61,7 @@ class Stream(NamedTuple):
 
 def draw(problem: Problem, seed: jax.typing.ArrayLike, t: jax.Array, x: Any = None) -> Any:
     """The example of one seed on one round, in which the learner plays x."""
-    key = jax.random.fold_in(jax.random.key(seed), t)
+    key = jax.random.fold_in(jax.random.key(seed), t if problem.redrawn else 0)
     return problem.sample(key, t, x) if problem.adaptive else problem.sample(key, t)
 
 

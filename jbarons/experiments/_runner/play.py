@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from jbarons import Diagnostics, Domain, diagnostics
@@ -16,6 +17,7 @@ from jbarons.experiments._problems.problem import Problem, draw, first_example
 
 Optimizer: TypeAlias = optax.GradientTransformation | Callable[..., optax.GradientTransformation]
 _COUNTERS = ("refreshes", "newton_steps", "skipped", "regret_bound")
+_NO_ROUND = np.uint32(2**32 - 1)  # A bandit's key is that of a round which is never played.
 
 
 class Game(NamedTuple):
@@ -25,6 +27,7 @@ class Game(NamedTuple):
     optimizer: Optimizer
     rounds: int
     window: int | None = None
+    feedback: str = "gradient"
 
 
 class Lane(NamedTuple):
@@ -99,9 +102,9 @@ def advance(
 
         loss, gradient = jax.value_and_grad(loss_at)(player.x)
         before = _from_leaves(template, player.state)
-        updates, state = transformation.update(
-            gradient, before, player.x, value=loss, grad=gradient, value_fn=loss_at
-        )
+        told: dict = {} if game.feedback == "bandit" else {"grad": gradient, "value_fn": loss_at}
+        told |= {"hint": gradient} if game.feedback == "hint" else {}
+        updates, state = transformation.update(told.get("grad"), before, player.x, value=loss, **told)
         x = jnp.asarray(optax.apply_updates(player.x, updates))
         residual = jnp.max(jnp.abs(barrier.form.residual(x.ravel())), initial=0)
         total = player.loss.add(loss.astype(x.dtype))
@@ -147,8 +150,10 @@ def _domain(game: Game, lane: Lane) -> Domain:
 
 
 def _build(game: Game, lane: Lane) -> optax.GradientTransformationExtraArgs:
-    built = game.optimizer
-    built = built(_domain(game, lane), **lane.hyperparameters) if callable(built) else built
+    built, options = game.optimizer, lane.hyperparameters
+    if game.feedback == "bandit":
+        options = options | {"key": jax.random.fold_in(jax.random.key(lane.seed), _NO_ROUND)}
+    built = built(_domain(game, lane), **options) if callable(built) else built
     if not isinstance(built, optax.GradientTransformation):
         raise TypeError(
             "optimizer must be an optax transformation, or a function of "

@@ -33,6 +33,7 @@ def run(
     rounds: int,
     seeds: int | Sequence[int] = 1,
     grid: Mapping[str, ArrayLike] | None = None,
+    feedback: str = "gradient",
     name: str | None = None,
     checkpoints: int | Sequence[int] = 20,
     window: int | None = None,
@@ -60,6 +61,8 @@ def run(
         seeds: A count, which stands for 0, 1, 2 and so on, or the seeds themselves.
         grid: The values to try for each hyperparameter. Every combination is played, and the
             function gets the values as traced arrays.
+        feedback: With "hint", each gradient is also passed as ``hint``, the guess at the next.
+            With "bandit", only ``value`` is passed, and the function also gets each seed's ``key``.
         name: What results and plots call the optimizer. By default, the function's name.
         checkpoints: The most points that a curve has, or the list of their rounds, to which the
             last round is added. Each needs a best fixed point for each seed, so 1 is fastest
@@ -92,8 +95,8 @@ def run(
         {'learning_rate': 1.0}
     """
     problem, sets = checked(problem)
-    settings = describe(problem, optimizer, name, rounds, seeds, grid, checkpoints, window)
-    game = Game(problem, optimizer, settings["rounds"], settings.get("window"))
+    settings = describe(problem, optimizer, name, rounds, seeds, grid, checkpoints, window, feedback)
+    game = Game(problem, optimizer, settings["rounds"], settings.get("window"), feedback)
     stacked = None
     if sets:
         settings["own_sets"] = True

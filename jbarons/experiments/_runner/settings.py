@@ -24,16 +24,25 @@ def describe(
     grid: Mapping[str, ArrayLike] | None,
     checkpoints: int | Sequence[int],
     window: int | None,
+    feedback: str,
 ) -> dict[str, Any]:
     """A run's settings, as JSON can hold them."""
-    _check_factory(optimizer, list(grid or ()))
+    if feedback not in ("gradient", "hint", "bandit"):
+        raise ValueError(f"feedback must be 'gradient', 'hint' or 'bandit', not {feedback!r}")
+    if feedback == "bandit" and not callable(optimizer):
+        raise ValueError(
+            "bandit feedback gives no gradient: pass a function of (domain, key), such as "
+            "jbarons.bandit itself"
+        )
+    _check_factory(optimizer, [*(grid or ()), *["key"] * (feedback == "bandit")])
     chosen = range(whole("seeds", seeds)) if np.ndim(seeds) == 0 else seeds
     listed = [whole("a seed", seed, 0) for seed in np.asarray(chosen).tolist()]
     if not listed or len(set(listed)) < len(listed):
         raise ValueError("seeds must be a count, or a list of one or more different integers")
     rounds = whole("rounds", rounds)
     # Keys that later releases added are left out unless used, so that older folders still match.
-    more = {} if window is None else {"window": whole("window", window)}
+    more: dict = {} if window is None else {"window": whole("window", window)}
+    more |= {} if feedback == "gradient" else {"feedback": feedback}
     return {
         "problem": problem.name,
         "shape": list(problem.domain.shape),
@@ -77,7 +86,8 @@ def _check_factory(optimizer: Optimizer, names: list[str]) -> None:
         signature.bind(None, **dict.fromkeys(names))
     except TypeError as error:
         call = ", ".join(["domain", *(f"{name}=..." for name in names)])
-        raise TypeError(f"the optimizer is called with ({call}): {error}; match the grid") from None
+        remedy = "a key goes with feedback='bandit'" if "'key'" in str(error) else "match the grid"
+        raise TypeError(f"the optimizer is called with ({call}): {error}; {remedy}") from None
 
 
 def _grid_points(grid: Mapping[str, ArrayLike]) -> list[dict[str, Any]]:
