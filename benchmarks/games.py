@@ -14,10 +14,12 @@ import optax
 import jbarons
 from benchmarks import poker
 from benchmarks.report import header, machine, row
-from benchmarks.timing import drifting, timed, tune, unit_rows
+from benchmarks.timing import drifting, timed, unit_rows
 from jbarons import baselines, experiments, readers
 from jbarons._cli.algorithms import ALGORITHMS, optimistic_hedge
 from jbarons._optimizers.bandit import EXPLORATION, explorer
+
+_SEARCHES = 4
 
 
 def self_play(make: Callable, domains: Sequence, payoff: Any, rounds: int, hints: bool = True) -> Any:
@@ -120,14 +122,15 @@ def _regret(problem: Any, make: Callable, marks: list[int], seeds: int, **grid: 
     return experiments.run(problem, make, feedback="bandit", **options)
 
 
-def _tuned(problem: Any, make: Callable, marks: list[int], seeds: int, first: float, **more: Any) -> Any:
-    """The run at the best power of two times `first`, judged on the very seeds that are reported."""
-
-    @functools.cache
-    def run(rate: float) -> Any:
-        return _regret(problem, make, marks, seeds, learning_rate=[rate], **more)
-
-    return run(tune(lambda rate: run(rate).summary()["regret"], first)[0])
+def _tuned(problem: Any, make: Callable, marks: list, seeds: int, rates: Any, **more: Any) -> Any:
+    """A run on a grid of rates, which moves on while its best is at an end."""
+    for _ in range(_SEARCHES):
+        result = _regret(problem, make, marks, seeds, learning_rate=rates, **more)
+        best = result.summary()["hyperparameters"]["learning_rate"]
+        if rates[0] < best < rates[-1]:
+            break
+        rates = rates * best / (rates[1] if best == rates[-1] else rates[-2])
+    return result
 
 
 def _show(name: str, method: str, result: Any) -> None:
@@ -138,16 +141,16 @@ def _show(name: str, method: str, result: Any) -> None:
 
 
 def bandits(args: argparse.Namespace) -> None:
-    """Each rival is tuned for the last mark. Ours plays on for ten times as long."""
+    """Each rival is tuned for the last mark, on the very seeds that are reported."""
     marks = [50, 100] if args.smoke else [1000, 10_000]
     columns = "problem", "method", "tuned", *map(str, marks), "error", "exponent"
     header("Regret under bandit feedback", *columns)
     problems, descent = _linear_problems(args), ALGORITHMS["one_point_descent"]
     for name, problem in problems.items():
         _show(name, "`bandit`", _regret(problem, jbarons.bandit, marks, args.seeds))
-        _show(name, "SCRiBLe", _tuned(problem, baselines.scrible, marks, args.seeds, 2.0**-7))
+        _show(name, "SCRiBLe", _tuned(problem, baselines.scrible, marks, args.seeds, 2.0**np.arange(-10, -3)))
         shares = {"exploration": descent.explorations}
-        _show(name, "one-point", _tuned(problem, descent.factory, marks, 4, 2.0**-13, **shares))
+        _show(name, "one-point", _tuned(problem, descent.factory, marks, 2, 3.0**np.arange(-11, -6), **shares))
 
 
 def growth(args: argparse.Namespace) -> None:

@@ -101,6 +101,10 @@ def explorer(
             "Bandit feedback needs one set for all the parameters, with no tree and no per_row: "
             "state them together, as in one polytope"
         )
+    try:
+        jax.eval_shape(jax.random.fold_in, key, 0)
+    except (TypeError, ValueError):
+        raise ValueError(f"key must be one random key, as jax.random.key(0) is: {key!r}") from None
     if not (callable(exploration) or traced(exploration) or _valid(exploration, None)):
         raise ValueError(f"exploration must be above 0 and at most 0.95, got {exploration}")
 

@@ -182,9 +182,12 @@ def test_a_folder_of_format_1_is_reported_again(command, tmp_path, folder):
 
 
 def test_all_means_all_that_apply():
-    assert algorithms.applicable(["all"], jbarons.simplex(3), []) == list(regret.ALGORITHMS)
-    left_out = set(algorithms.ALGORITHMS) - set(algorithms.applicable(["all"], jbarons.ball(3), []))
-    assert left_out == {"exponentiated_gradient", "online_newton_step", "soft_bayes"}
+    usual, bandits = (
+        algorithms.applicable(["all"], jbarons.simplex(3), [], own) for own in ("gradient", "bandit")
+    )
+    assert usual + bandits == list(regret.ALGORITHMS) and bandits == list(regret.BANDITS)
+    left_out = set(usual) - set(algorithms.applicable(["all"], jbarons.ball(3), []))
+    assert left_out == {"exponentiated_gradient", "online_newton_step", "soft_bayes", "optimistic_hedge"}
 
 
 @pytest.mark.parametrize("name", problems.BUILT_IN)
