@@ -19,6 +19,7 @@ from jbarons._optimizers.matching import path_keys
 from jbarons._paper.algorithm1 import Algorithm1State
 from jbarons._rules import forgetting, leader
 from jbarons._rules.follower import GAIN, Forces, Scales
+from jbarons._rules.hints import Trust
 from jbarons._rules.history import History
 from jbarons._rules.rule import Memory
 from jbarons._solvers.solver import Solver
@@ -63,7 +64,7 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
     predictors = learner.predictors._replace(means=means, variance=variance)
     regret = read("share") * old.regret
     account = learner.account._replace(regret=Sum(regret, 0 * regret), noise=jnp.abs(regret))
-    learner = leader.Learner(old.history, predictors, scales, account, learner.width)
+    learner = learner._replace(history=old.history, predictors=predictors, scales=scales, account=account)
     return select(old.history.elapsed > 0, Memory(sums, learner), blank)
 
 
@@ -140,6 +141,7 @@ def from_format_3(old: dict[tuple[str, ...], Any]) -> dict[tuple[str, ...], Any]
             zero = np.zeros_like(value)
             new |= {(*at, "account", "worst"): zero, (*at, "account", "noise"): np.abs(value)}
             new |= {(*at, "account", "crude"): zero, (*at, "width"): zero}
+            new |= {(*at, "trust", n): zero for n in Trust._fields}
             new |= {(*at, "account", "regret", n): old[*at, "regret", n] for n in Sum._fields}
         elif name == "learner.penalty":  # It was 0.3 times the ratio of the signal to the stride.
             new[*at, "signal"] = value * old[*at, "stride"] / 0.3

@@ -154,7 +154,7 @@ def _flatten(domain: Domain, params: Any) -> tuple[jax.Array, Callable]:
 def _newton(domain: Domain, x: jax.Array, fresh: bool = False) -> Newton:
     """Even a set that has a formula needs Newton's method here, for its factor."""
     own = domain._solver if domain.shape else domain._solver.resized(x.shape)
-    return Newton(cast(own, x.dtype).barrier(), Method(fresh))
+    return Newton(cast(own, x.dtype).barrier().logarithmic(), Method(fresh))
 
 
 @jax.jit

@@ -28,6 +28,10 @@ def barons(
     It takes gradients, and comes last in an `optax.chain`. To keep another optimizer such as
     Adam, wrap that with `constrain`: do not chain it before this one.
 
+    ``update`` also takes ``hint=``, a guess at the next gradient such as this one, to be given on
+    every round or on none. Regret then grows with the hints' errors, and bad hints are soon
+    ignored. With hints it forgets only if `forgetting` says so, and ``regret_bound`` is inf.
+
     Args:
         domain: One domain for all the parameters, flattened in the order of `jax.tree.leaves`
             (a dict's keys sorted), or a tree of domains in which each covers the parameters

@@ -24,6 +24,7 @@ class Arrays(NamedTuple):
     params: Any
     point: Any
     coordinates: Any
+    hint: Any = None
 
 
 class Played(NamedTuple):
@@ -44,6 +45,8 @@ def inspect(arrays: Arrays) -> list[jax.Array]:
     size = jnp.abs(arrays.gradient)
     if arrays.signal is not None:  # Adam would never recover from a square that overflows.
         size = jnp.where(arrays.signal * arrays.signal < jnp.inf, size, jnp.inf)
+    if arrays.hint is not None:
+        size = jnp.where(jnp.isfinite(arrays.hint), size, jnp.inf)
     if arrays.point is None:
         return reduce_all(maxima=[[size]])
     apart = jnp.abs(arrays.params - arrays.point) - 4 * epsilon(size) * jnp.abs(arrays.point)
@@ -64,11 +67,13 @@ def play(
     """Unless the round is `active`, the gradient is ignored and the point only comes inside."""
     params, old = arrays.params, Memory(arrays.coordinates, state.learner)
     x = jnp.where(started, arrays.point, jnp.where(jnp.isfinite(params), params, solver.center))
-    given = arrays.gradient, arrays.signal, size
-    gradient, signal, size = jax.tree.map(lambda a: jnp.where(active, a, 0), given)
-    round = Round(solver, state.solver, hyper, active, gradient, signal, size, x, params)
+    given = arrays.gradient, arrays.signal, size, arrays.hint
+    gradient, signal, size, hint = jax.tree.map(lambda a: jnp.where(active, a, 0), given)
+    round = Round(solver, state.solver, hyper, active, gradient, signal, size, x, params, hint)
 
     memory, proposal, notes = rule.propose(round, old)
+    # A point that lags behind its minimiser would undo a hint's look ahead.
+    solver = solver if hint is None else solver.centering()
     solver_state, outcome = solver.solve(state.solver, *proposal, params, segments)
     memory, report = rule.observe(round, memory, notes, outcome)
 

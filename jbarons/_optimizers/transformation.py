@@ -65,11 +65,13 @@ class Optimizer:
         leaves = checked_leaves(updates, state, params)
         if not leaves:  # As from a label of optax.partition that nothing has.
             return updates, state
+        hint = None if self.wraps else extra.get("hint")
+        hints = None if hint is None else checked_leaves(hint, state, params, "hint")
         layout, solvers = self.fitted(state, params)
         raw, params = jax.tree.leaves(params), jax.tree.map(as_real, params)
         grads, value = _evidence(leaves, extra)
         seen, signals, grads = (_as_seen(tree, raw) for tree in (leaves, signals, grads))
-        given = Given(seen, jax.tree.leaves(params), signals, grads, value)
+        given = Given(seen, jax.tree.leaves(params), signals, grads, value, _as_seen(hints, raw))
         own, hyper = state._replace(inner=()), self._hyper(state.diagnostics.rounds)
         arguments = expand_constants(solvers), hyper, own, given
         steps, new = placement.run(functools.partial(update.update, layout), arguments, own, params)
@@ -160,13 +162,13 @@ def transformation(
     optimizer = Optimizer(domains, rule, hyper, choose)
 
     def update(updates: Any, state: Any, params: Any = None, **extra: Any) -> tuple[Any, Any]:
-        evidence = {name: extra.get(name) for name in ("grad", "value")}
+        evidence = {name: extra.get(name) for name in ("grad", "value", "hint")}
         return optimizer.update(updates, state, params, None, **evidence)
 
     return optax.GradientTransformationExtraArgs(optimizer.init, update)
 
 
-def checked_leaves(updates: Any, state: Any, params: Any) -> list:
+def checked_leaves(updates: Any, state: Any, params: Any, name: str = "gradient") -> list:
     """The leaves of `updates`, once they and the state are seen to be what `update` takes."""
     if params is None:
         raise ValueError("This optimizer needs params: call update(grads, state, params)")
@@ -184,8 +186,8 @@ def checked_leaves(updates: Any, state: Any, params: Any) -> list:
     for gradient, leaf in zip(gradients, jax.tree.leaves(params), strict=True):
         if jnp.shape(gradient) != jnp.shape(leaf) or (jnp.iscomplexobj(gradient) and is_real(leaf)):
             raise ValueError(
-                f"A gradient of shape {jnp.shape(gradient)} does not fit its parameter of "
-                f"shape {jnp.shape(leaf)}: gradients must be real and shaped like params"
+                f"A {name} of shape {jnp.shape(gradient)} does not fit its parameter of "
+                f"shape {jnp.shape(leaf)}: {name}s must be real and shaped like params"
             )
     return gradients
 

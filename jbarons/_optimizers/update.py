@@ -27,6 +27,7 @@ class Given(NamedTuple):
     signals: list | None = None
     grads: list | None = None
     value: Any = None
+    hints: list | None = None
 
 
 def blank(rule: Rule, hyper: Hyper, solver: Solver) -> tuple[jax.Array, Any, BlockState]:
@@ -60,7 +61,8 @@ def update(
     kept, arrays = layout.unpack(state), []
     for group, (point, memory, _) in zip(layout.groups, kept, strict=True):
         gradient, signal, params = map(group.gather, (given.updates, given.signals, given.params))
-        arrays.append(round.Arrays(gradient, signal, params, point, memory.coordinates))
+        hint = group.gather(given.hints)
+        arrays.append(round.Arrays(gradient, signal, params, point, memory.coordinates, hint))
     for group in layout.free:
         gradient, signal = map(group.gather, (given.updates, given.signals))
         arrays.append(round.Arrays(gradient, signal, None, None, None))

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 from jbarons._numerics.arrays import Data, between, epsilon, power, ratio, select
 from jbarons._numerics.reductions import largest, reduce_all, together
 from jbarons._numerics.sums import Sum, unbiased_add
-from jbarons._rules import certificate, forgetting, history, scales
+from jbarons._rules import certificate, forgetting, hints, history, scales
 from jbarons._rules.history import Entry, History
 from jbarons._rules.hyperparameters import Hyper, ridge_of
 from jbarons._rules.rule import ROUNDINGS, TINY, Memory, Proposal, Report, Round, headroom, report
@@ -48,7 +48,7 @@ class Sums(NamedTuple):
         pulled: D's part of q. Where the barrier does most of the work it fades, which brings q near
             to G for the certificate. A solver that knows its `reach` needs none.
         path: The recent moves, which fade about as their effect on the point does.
-        total: The certificate's G = Σg.
+        total: The certificate's G = Σg, or in a run with hints the last of those.
     """
 
     linear: jax.Array
@@ -67,16 +67,18 @@ class Learner(NamedTuple):
     scales: Scales
     account: certificate.Account
     width: jax.Array
+    trust: hints.Trust
 
 
 class Notes(NamedTuple):
-    """What `propose` tells `observe`. `before` is the old G."""
+    """What `propose` tells `observe`. `before` is the old G, and `plain` is e without a hint."""
 
     entry: Entry
     plan: Plan
     surprise: jax.Array
     quadratic: jax.Array
     before: jax.Array
+    plain: jax.Array
 
 
 class Leader(NamedTuple):
@@ -90,18 +92,20 @@ class Leader(NamedTuple):
         sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros)
         past, own = History(zero, zero, zero), scales.blank(solver, hyper, zero)
         account = certificate.Account(Sum.like(zero), zero, zero, zero)
-        return Memory(sums, Learner(past, forgetting.blank(zeros), own, account, zero))
+        return Memory(sums, Learner(past, forgetting.blank(zeros), own, account, zero, hints.Trust(zero, zero)))
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Notes]:
         solver, hyper, (sums, old) = round.solver, round.hyper, self._on_this_set(round, memory)
         # Without a quadratic term, an unbounded set's potential has no minimiser.
         damps = self.damped or not (solver.bounded or "radius" in hyper)
+        hinted = round.hint is not None
         past, entry = history.record(old.history, round, clip=damps)
         along, across = _split(round, entry, sums)
         g, pace = entry.kept * along, entry.pace
         seen = forgetting.sketch(g)
         predictors, gamma, rates = forgetting.choose(old.predictors, seen, entry, old.scales.span)
-        gamma = hyper.get("forgetting", jnp.where(old.account.exploited, 0, gamma))
+        # With hints no certificate could tell that forgetting is being exploited.
+        gamma = hyper.get("forgetting", jnp.where(old.account.exploited | hinted, 0, gamma))
         gamma = jnp.where(pace > 0, gamma, 0)
         own, plan = scales.plan(old.scales, sums.root, round, entry, gamma, damps)
         own, plan, predictors, rates = together((own, plan, predictors, rates))
@@ -111,30 +115,38 @@ class Leader(NamedTuple):
         linear, moving = plan.keep * sums.linear + pace * g, (pace > 0) & (hyper.get("eta", 1) > 0)
         if (pulled := sums.pulled) is not None:
             linear, pulled = linear - plan.release * pulled, (plan.keep - plan.release) * pulled
-        surprise = g - plan.foreseen * sums.linear
+        mean, trust, account = plan.foreseen * sums.linear, old.trust, old.account
+        surprise, tilt = g - mean, linear
+        total = unbiased_add(sums.total, entry.own_unit * along, entry.rounds)
+        if hinted:
+            trust, surprise, guess = hints.take(round, entry, trust, sums.total, g, mean)
+            tilt, total = linear + pace * guess, jnp.where(round.active, round.hint, sums.total)
+            account = account._replace(worst=account.worst + jnp.inf, crude=account.crude + jnp.inf)
         squares = plan.keep_squares * sums.root**2 + pace * surprise**2
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)
         regularise = _undamped if not damps else _in_a_box if solver.separable else _damped
-        potential, quadratic, awake = regularise(round, plan, linear, root, sums.path)
+        potential, quadratic, awake = regularise(round, plan, tilt, root, sums.path)
 
-        notes = Notes(entry, plan, pace * surprise, quadratic, sums.total)
+        notes = Notes(entry, plan, pace * surprise, quadratic, sums.total, pace * (g - mean))
         across = None if across is None else plan.keep * sums.across + pace * entry.kept * across
-        total = unbiased_add(sums.total, entry.own_unit * along, entry.rounds)
         sums = Sums(linear, root, across, pulled, sums.path, total)
-        learner = Learner(past, predictors, own, old.account, old.width)
+        learner = Learner(past, predictors, own, account, old.width, trust)
         return Memory(sums, learner), Proposal(potential, moving & awake), notes
 
     def observe(
         self, round: Round, memory: Memory, notes: Notes, outcome: Outcome
     ) -> tuple[Memory, Report]:
-        (sums, learner), (entry, plan, surprise, quadratic, before) = memory, notes
+        (sums, learner), (entry, plan, surprise, quadratic, before, plain) = memory, notes
         old, move = learner.scales, outcome.move
         linear = sums.linear + quadratic * move
         terms = certificate.terms(round, outcome, before, sums.total, plan.multiple * linear)
-        own = [-surprise * move, quadratic * move * move, -surprise * sums.path]
+        surprise = surprise if round.hint is None else learner.trust.on_gains * surprise
+        own = [-surprise * move, quadratic * move * move, -plain * sums.path]
         found = reduce_all([*own, jnp.abs(sums.path + move), *terms])
         correlation = learner.predictors.odds.correlation
         new, keep = scales.adapt(old, round.solver, entry, correlation, *found[:4])
+        if round.hint is not None:
+            new = new._replace(distance=hints.hold(learner.trust, old.distance, new.distance))
         new = new._replace(floor=old.floor / headroom(outcome))
         new = select((entry.pace > 0) & ~outcome.entered, new, old)
         gap = 0 if sums.pulled is None else plan.multiple * old.floor * outcome.gap

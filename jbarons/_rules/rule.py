@@ -26,6 +26,7 @@ class Round(NamedTuple):
         size: The largest absolute entry of `gradient`.
         x: The last point, in the solver's dtype. At first it is the start, which may be outside.
         params: The user's parameters: x as they hold it, unless they have moved it.
+        hint: For `barons`, a guess at the next gradient, if there is one.
     """
 
     solver: Solver
@@ -37,6 +38,7 @@ class Round(NamedTuple):
     size: jax.Array
     x: jax.Array
     params: jax.Array
+    hint: Any = None
 
 
 class Memory(NamedTuple):

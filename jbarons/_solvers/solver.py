@@ -201,6 +201,10 @@ class Solver(Geometry):
         """The state before the first round."""
         return ()
 
+    def centering(self) -> "Solver":
+        """The solver that ends every round near the minimiser. It has the same state."""
+        return self
+
     def resume(self, x: jax.Array) -> Any:
         """A state that goes on from x."""
         return self.init()

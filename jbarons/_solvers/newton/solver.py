@@ -76,6 +76,10 @@ class Newton(Solver):
     def init(self) -> NewtonState:
         return blank(self.whole)
 
+    def centering(self) -> "Newton":
+        tolerance = self.method.tolerance or _CENTRED
+        return dataclasses.replace(self, method=self.method._replace(tolerance=tolerance))
+
     def resume(self, x: jax.Array) -> NewtonState:
         barrier, new = self.whole, self.init()
         state = start(barrier, x, new.landmark)
