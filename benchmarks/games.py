@@ -22,13 +22,18 @@ from jbarons._optimizers.bandit import EXPLORATION, explorer
 _SEARCHES = 4
 
 
-def self_play(make: Callable, domains: Sequence, payoff: Any, rounds: int, hints: bool = True) -> Any:
+def self_play(
+    make: Callable, domains: Sequence, payoff: Any, rounds: int, hints: bool = True
+) -> Any:
     """Both players' points. They move at once, and each one's hint is its last gradient."""
     opts = [make(domain) for domain in domains]
 
     def step(carry: list, _: None) -> tuple[list, tuple]:
         (x, _), (y, _) = carry
-        gradients = jnp.matmul(payoff, y, precision="highest"), -jnp.matmul(x, payoff, precision="highest")
+        gradients = (
+            jnp.matmul(payoff, y, precision="highest"),
+            -jnp.matmul(x, payoff, precision="highest"),
+        )
         after = []
         for opt, (point, state), gradient in zip(opts, carry, gradients, strict=True):
             updates, state = opt.update(gradient, state, point, hint=gradient if hints else None)
@@ -69,7 +74,10 @@ def matrix_games(args: argparse.Namespace) -> None:
 
             games = [poker.Game(np.pad(own, (1, 0)), (tree, tree)) for own in payoffs]
             return lambda rate: np.mean(
-                [exploitabilities(game, xy, marks) for game, *xy in zip(games, *play(payoffs, rate), strict=True)],
+                [
+                    exploitabilities(game, xy, marks)
+                    for game, *xy in zip(games, *play(payoffs, rate), strict=True)
+                ],
                 axis=0,
             )
 
@@ -92,7 +100,9 @@ def poker_games(args: argparse.Namespace) -> None:
         game = make()
         domains = [poker.strategies(tree) for tree in game.trees]
         for name, hints in {"`barons`, hints": True, "`barons`, no hints": False}.items():
-            play = functools.partial(self_play, jbarons.barons, domains, rounds=marks[-1], hints=hints)
+            play = functools.partial(
+                self_play, jbarons.barons, domains, rounds=marks[-1], hints=hints
+            )
             x, y = points = [np.asarray(own, np.float64) for own in jax.jit(play)(game.payoff)]
             values = (f"{value:.1e}" for value in exploitabilities(game, points, marks))
             row([make.__name__, name, *values, -x.mean(axis=0) @ game.payoff @ y.mean(axis=0)])
@@ -147,16 +157,27 @@ def bandits(args: argparse.Namespace) -> None:
     header("Regret under bandit feedback", *columns)
     problems, descent = _linear_problems(args), ALGORITHMS["one_point_descent"]
     for name, problem in problems.items():
-        _show(name, "`bandit`", _regret(problem, jbarons.bandit, marks, args.seeds))
-        _show(name, "SCRiBLe", _tuned(problem, baselines.scrible, marks, args.seeds, 2.0**np.arange(-10, -3)))
+        _show(name, "`bandit`", ours := _regret(problem, jbarons.bandit, marks, args.seeds))
+        size = 2 ** np.round(np.log2(max(1, ours.loss[0, :, 0].mean() / marks[0])))
+        _show(
+            name,
+            "SCRiBLe",
+            _tuned(problem, baselines.scrible, marks, args.seeds, 2.0 ** np.arange(-10, -3) / size),
+        )
         shares = {"exploration": descent.explorations}
-        _show(name, "one-point", _tuned(problem, descent.factory, marks, 2, 3.0**np.arange(-11, -6), **shares))
+        _show(
+            name,
+            "one-point",
+            _tuned(problem, descent.factory, marks, 2, 3.0 ** np.arange(-8, -4) / size, **shares),
+        )
 
 
 def growth(args: argparse.Namespace) -> None:
     """The exponent is that of the last tenfold."""
     marks = [10, 100] if args.smoke else [1000, 10_000, 100_000]
-    header("Growth of the regret", "problem", "method", "tuned", *map(str, marks), "error", "exponent")
+    header(
+        "Growth of the regret", "problem", "method", "tuned", *map(str, marks), "error", "exponent"
+    )
     for name, problem in _linear_problems(args).items():
         _show(name, "`bandit`", _regret(problem, jbarons.bandit, marks, args.seeds))
 
@@ -164,7 +185,9 @@ def growth(args: argparse.Namespace) -> None:
 def curved(args: argparse.Namespace) -> None:
     """‖x − c‖² with a little noise, on a polytope whose facets are at distance 1 from 0."""
     marks = [10, 100] if args.smoke else [1000, 10_000, 100_000]
-    header("Curved losses", "optimum", "exploration", "tuned", *map(str, marks), "error", "exponent")
+    header(
+        "Curved losses", "optimum", "exploration", "tuned", *map(str, marks), "error", "exponent"
+    )
     domain = experiments.stochastic_linear(5).domain
     for name, length in {"inside": 0.5, "outside": 3.0}.items():
         best = length * unit_rows(1, 5, seed=3)[0]
@@ -173,7 +196,10 @@ def curved(args: argparse.Namespace) -> None:
             lambda key, t, best=best: best + 0.1 * jax.random.normal(key, (5,)),
             lambda x, target: jnp.sum((x - target) ** 2),
         )
-        for label, share in {"0.95": EXPLORATION, "0.95/t^¼": lambda t: 0.95 / (t + 1) ** 0.25}.items():
+        for label, share in {
+            "0.95": EXPLORATION,
+            "0.95/t^¼": lambda t: 0.95 / (t + 1) ** 0.25,
+        }.items():
             make = functools.partial(jbarons.bandit, exploration=share)
             _show(name, label, _regret(problem, make, marks, args.seeds))
 
@@ -201,7 +227,14 @@ def timing(args: argparse.Namespace) -> None:
         row([dim, name, 1e6 * seconds[-1], refreshes, seconds[0] / seconds[-1]])
 
 
-PARTS = {"matrix": matrix_games, "poker": poker_games, "bandits": bandits, "growth": growth, "curved": curved, "timing": timing}
+PARTS = {
+    "matrix": matrix_games,
+    "poker": poker_games,
+    "bandits": bandits,
+    "growth": growth,
+    "curved": curved,
+    "timing": timing,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

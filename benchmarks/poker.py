@@ -57,7 +57,9 @@ def _poker(deck: list[int], bets: tuple[int, ...], raises: int) -> Game:
             for action, sequence in zip(actions, sets[player][seen][1], strict=True):
                 paid, after = list(pot), list(last)
                 after[player] = sequence
-                paid[player] = pot[player] if action == "f" else max(pot) + bets[stage] * (action == "r")
+                paid[player] = (
+                    pot[player] if action == "f" else max(pot) + bets[stage] * (action == "r")
+                )
                 visit(deal, history + action + "/" * (action == "c" and now != ""), paid, after)
 
     for deal in deals:

@@ -6,6 +6,7 @@ import pytest
 from benchmarks import (
     allocation,
     drift,
+    games,
     layers,
     matrices,
     portfolio,
@@ -49,6 +50,13 @@ def test_panel(capsys):
     panel(["--only", "box: plain", "Adam: box"])
     printed = capsys.readouterr().out
     assert "| box: plain |" in printed and "Adam: box |" in printed and "nan" not in printed
+
+
+@pytest.mark.slow
+def test_games(capsys):
+    games.main(["--smoke", "--seeds", "2"])
+    printed = capsys.readouterr().out
+    assert "| kuhn | CFR+ |" in printed and "| 5 | landmark |" in printed and "nan" not in printed
 
 
 @pytest.mark.slow

@@ -64,7 +64,9 @@ def _barons(version: int, solver: Solver, x: jax.Array, read: Read) -> Memory:
     predictors = learner.predictors._replace(means=means, variance=variance)
     regret = read("share") * old.regret
     account = learner.account._replace(regret=Sum(regret, 0 * regret), noise=jnp.abs(regret))
-    learner = learner._replace(history=old.history, predictors=predictors, scales=scales, account=account)
+    learner = learner._replace(
+        history=old.history, predictors=predictors, scales=scales, account=account
+    )
     return select(old.history.elapsed > 0, Memory(sums, learner), blank)
 
 

@@ -122,7 +122,9 @@ ALGORITHMS = {
 }
 
 
-def applicable(names: list[str] | None, domain: Domain, notes: list[str], feedback: str = "gradient") -> list[str]:
+def applicable(
+    names: list[str] | None, domain: Domain, notes: list[str], feedback: str = "gradient"
+) -> list[str]:
     """Checks that the named algorithms can play on the domain.
 
     For ["all"] it lists those that can. For None it lists the default ones that are quick enough,

@@ -116,7 +116,9 @@ def explorer(
             raise ValueError(f"The set is too thin for {x.dtype}: widen it, or shift it towards 0")
         return _init(domain, x)
 
-    def update(updates: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any) -> tuple:
+    def update(
+        updates: Any, state: Any, params: Any = None, *, value: Any = None, **_: Any
+    ) -> tuple:
         if params is None or value is None or jnp.shape(value) or jnp.iscomplexobj(value):
             raise ValueError(
                 "This optimizer needs params and the loss there, as one real number: call "
@@ -199,14 +201,16 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
     length = jnp.sqrt(jnp.abs(dot(way, covector)))
     radius = jnp.asarray(share, x.dtype) * room(barrier, x, way)
     radius = radius if eta is None else jnp.minimum(radius, 1 / length)
-    step, played = landing.apply(params, barrier.restore(x + radius * way, state.landmark), segments)
+    step, played = landing.apply(
+        params, barrier.restore(x + radius * way, state.landmark), segments
+    )
     inside = jnp.maximum(barrier.rounding(played), barrier.drift(played)) < 1
     explores = inside & valid & (radius > 0) & jnp.isfinite(length) & ~outcome.empty
     step = jnp.where(explores, step, outcome.update)
     probe, length = (jnp.where(explores, own / radius, 0) for own in (covector, length))
 
     faults = {
-        Status.NOT_CENTERED: ~explores,
+        Status.HELD_BY_ROUNDING: ~explores & valid & (dim > 0) & (outcome.status == Status.OK),
         Status.PARAMS_MOVED: moved,
         Status.NONFINITE_GRADIENT: ~finite,
         Status.BAD_HYPERPARAMETER: ~valid,

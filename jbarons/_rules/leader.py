@@ -92,7 +92,10 @@ class Leader(NamedTuple):
         sums = Sums(zeros, zeros, None if solver.separable else zeros, pulled, zeros, zeros)
         past, own = History(zero, zero, zero), scales.blank(solver, hyper, zero)
         account = certificate.Account(Sum.like(zero), zero, zero, zero)
-        return Memory(sums, Learner(past, forgetting.blank(zeros), own, account, zero, hints.Trust(zero, zero)))
+        return Memory(
+            sums,
+            Learner(past, forgetting.blank(zeros), own, account, zero, hints.Trust(zero, zero)),
+        )
 
     def propose(self, round: Round, memory: Memory) -> tuple[Memory, Proposal, Notes]:
         solver, hyper, (sums, old) = round.solver, round.hyper, self._on_this_set(round, memory)

@@ -89,7 +89,9 @@ def one_point_descent(
             raise ValueError("this optimizer is called as update(None, state, params, value=loss)")
         step, inner = descent.update(value * state.probe, state.inner, state.point)
         barrier, basis = jax.tree.map(jnp.asarray, cast((host, normals), params.dtype))
-        way = jax.random.normal(jax.random.fold_in(key, state.rounds), host.center.shape, basis.dtype)
+        way = jax.random.normal(
+            jax.random.fold_in(key, state.rounds), host.center.shape, basis.dtype
+        )
         way = jnp.where(host.scale > 0, way - dot(basis, dot(way, basis)), 0)
         radius = float(wide) * room(barrier, barrier.center, float(wide) * way)
         point, about = state.point + step, (barrier.center + radius * way).reshape(params.shape)

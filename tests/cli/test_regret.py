@@ -181,13 +181,37 @@ def test_a_folder_of_format_1_is_reported_again(command, tmp_path, folder):
         assert all(new[key] == old[key] for key in old if "regret" not in key and "gap" not in key)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "feedback"),
+    [("--problem game", "hint"), ("--problem log-loss-simplex --feedback bandit", "bandit")],
+)
+def test_other_feedback_is_played_and_resumed(command, flags, feedback):
+    line = f"regret {flags} --dim 4 --rounds 200 --seeds 2 --json --quiet --out run"
+    first, again = (json.loads(command(line)[1]) for _ in range(2))
+    assert first["settings"]["feedback"] == feedback and first["results"] == again["results"]
+    assert list(first["results"]) == list(regret.DEFAULT[feedback])
+    assert all(row["max_violation"] < 1e-6 for row in first["results"].values())
+
+
+def test_an_algorithm_needs_its_own_feedback(command):
+    code, _, err = command("regret --feedback bandit --algorithms barons")
+    assert code and "barons cannot play with bandit feedback" in err
+
+
 def test_all_means_all_that_apply():
     usual, bandits = (
-        algorithms.applicable(["all"], jbarons.simplex(3), [], own) for own in ("gradient", "bandit")
+        algorithms.applicable(["all"], jbarons.simplex(3), [], own)
+        for own in ("gradient", "bandit")
     )
     assert usual + bandits == list(regret.ALGORITHMS) and bandits == list(regret.BANDITS)
     left_out = set(usual) - set(algorithms.applicable(["all"], jbarons.ball(3), []))
-    assert left_out == {"exponentiated_gradient", "online_newton_step", "soft_bayes", "optimistic_hedge"}
+    assert left_out == {
+        "exponentiated_gradient",
+        "online_newton_step",
+        "soft_bayes",
+        "optimistic_hedge",
+    }
 
 
 @pytest.mark.parametrize("name", problems.BUILT_IN)

@@ -30,7 +30,9 @@ def play(opt, start, loss, rounds):
         after = optax.apply_updates(carry[0], updates)
         return (after, state), (after, state.diagnostics.status if "format" in state._fields else 0)
 
-    (_, state), (points, statuses) = jax.lax.scan(step, (start, opt.init(start)), jnp.arange(rounds))
+    (_, state), (points, statuses) = jax.lax.scan(
+        step, (start, opt.init(start)), jnp.arange(rounds)
+    )
     return points, statuses, state
 
 
@@ -38,7 +40,9 @@ def play(opt, start, loss, rounds):
 def on_the_simplex(values, share=0.95):
     """Each row of `values` is a factor on the loss and an offset."""
     opt = jbarons.bandit(SIMPLEX, KEY, exploration=share)
-    return play(opt, SIMPLEX.center, lambda x, t: values[t, 0] * (COST @ x) + values[t, 1], len(values))
+    return play(
+        opt, SIMPLEX.center, lambda x, t: values[t, 0] * (COST @ x) + values[t, 1], len(values)
+    )
 
 
 def steady(factor=1.0, offset=0.0):
@@ -151,11 +155,16 @@ def test_it_keeps_exploring_where_rounding_is_coarse():
 @pytest.mark.slow
 def test_regret_grows_like_the_root_of_the_rounds():
     rows = np.random.default_rng(1).normal(size=(20, 4))
-    domain, least = jbarons.polytope(rows, np.ones(20)), optimize.linprog(COST, rows, np.ones(20), bounds=(None, None)).fun
+    domain, least = (
+        jbarons.polytope(rows, np.ones(20)),
+        optimize.linprog(COST, rows, np.ones(20), bounds=(None, None)).fun,
+    )
 
     def regret(key):
         noise = jax.random.normal(jax.random.split(key)[0], (30_000,))
-        points = play(jbarons.bandit(domain, key), domain.center, lambda x, t: COST @ x + noise[t], 30_000)[0]
+        points = play(
+            jbarons.bandit(domain, key), domain.center, lambda x, t: COST @ x + noise[t], 30_000
+        )[0]
         return jnp.cumsum(points @ COST - least)
 
     curve = jax.vmap(regret)(jax.random.split(KEY, 4)).mean(axis=0)

@@ -24,7 +24,7 @@ _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one be
 # on the slacks, whose usual error is then a per cent or less.
 _PATH_END = 0.03
 _GROWTH = 10.0  # Of a linear program's weight, from stage to stage. A step follows so much.
-_CENTRED = 0.5  # The Newton decrement of a stage. Under 1, its multipliers are positive.
+_CENTRED = 0.5  # The Newton decrement of a centred point. Under 1, its multipliers are positive.
 _SAFETY = 1.5  # On a duality gap, whose multipliers balance the cost only as well as the factor.
 _MAX_IDLE = 2  # Stages in a row that may fail to halve the bound. The first may only come inside.
 

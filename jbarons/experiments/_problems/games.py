@@ -35,8 +35,15 @@ def matrix_game(payoff: ArrayLike | None = None, *, dim: int = 20) -> Problem:
         domain, name = simplex(whole("dim", dim, 2)), label("matrix_game", dim=dim)
         return Problem(domain, sample, inner_product, True, name, adaptive=True, redrawn=False)
     matrix = np.asarray(payoff)
-    if matrix.ndim != 2 or matrix.size < 2 or matrix.dtype.kind not in "iuf" or not np.isfinite(matrix).all():
-        raise ValueError("payoff must be a matrix of two or more finite numbers, a row for each action")
+    if (
+        matrix.ndim != 2
+        or matrix.size < 2
+        or matrix.dtype.kind not in "iuf"
+        or not np.isfinite(matrix).all()
+    ):
+        raise ValueError(
+            "payoff must be a matrix of two or more finite numbers, a row for each action"
+        )
     (rows, columns), matrix = matrix.shape, matrix.astype(float)
 
     def against(key: jax.Array, t: jax.Array, x: jax.Array) -> jax.Array:

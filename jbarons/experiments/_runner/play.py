@@ -104,7 +104,9 @@ def advance(
         before = _from_leaves(template, player.state)
         told: dict = {} if game.feedback == "bandit" else {"grad": gradient, "value_fn": loss_at}
         told |= {"hint": gradient} if game.feedback == "hint" else {}
-        updates, state = transformation.update(told.get("grad"), before, player.x, value=loss, **told)
+        updates, state = transformation.update(
+            told.get("grad"), before, player.x, value=loss, **told
+        )
         x = jnp.asarray(optax.apply_updates(player.x, updates))
         residual = jnp.max(jnp.abs(barrier.form.residual(x.ravel())), initial=0)
         total = player.loss.add(loss.astype(x.dtype))

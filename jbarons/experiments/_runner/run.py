@@ -95,7 +95,9 @@ def run(
         {'learning_rate': 1.0}
     """
     problem, sets = checked(problem)
-    settings = describe(problem, optimizer, name, rounds, seeds, grid, checkpoints, window, feedback)
+    settings = describe(
+        problem, optimizer, name, rounds, seeds, grid, checkpoints, window, feedback
+    )
     game = Game(problem, optimizer, settings["rounds"], settings.get("window"), feedback)
     stacked = None
     if sets:
