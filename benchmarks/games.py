@@ -55,38 +55,39 @@ def slope(marks: Sequence[int], values: Any) -> float:
     return float(np.log(values[-1] / values[-2]) / np.log(marks[-1] / marks[-2]))
 
 
+def _on_matrices(make: Callable, payoffs: np.ndarray, marks: list, hints: bool = True) -> Callable:
+    """The mean exploitability at each mark, as a function of the learning rate."""
+    domains = [jbarons.simplex(payoffs.shape[1])] * 2
+
+    @jax.jit
+    @functools.partial(jax.vmap, in_axes=(0, None))
+    def play(payoff: jax.Array, rate: jax.Array) -> Any:
+        return self_play(lambda own: make(own, rate), domains, payoff, marks[-1], hints)
+
+    def measure(rate: float) -> np.ndarray:
+        x, y = (
+            np.cumsum(np.asarray(own, float), axis=1)[:, np.subtract(marks, 1)]
+            for own in play(payoffs, rate)
+        )
+        return (
+            np.mean((x @ payoffs).max(axis=-1) - (y @ payoffs.swapaxes(1, 2)).min(axis=-1), axis=0)
+            / marks
+        )
+
+    return measure
+
+
 def matrix_games(args: argparse.Namespace) -> None:
     """Each entry of a game is uniform from −1 to 1."""
     marks = [10, 100] if args.smoke else [100, 1000, 10_000]
     header("Exploitability in random games", "actions", "method", *map(str, marks), "exponent")
-    for size in [5] if args.smoke else [10, 30, 100]:
+    for size in [5] if args.smoke else [10, 40, 100]:
         payoffs = np.random.default_rng(size).uniform(-1, 1, (args.seeds, size, size))
-
-        def measure(make: Callable, hints: bool, payoffs: np.ndarray = payoffs) -> Callable:
-            size = payoffs.shape[1]
-            domains, tree = [jbarons.simplex(size)] * 2, [(0, list(range(1, size + 1)))]
-
-            @jax.jit
-            @functools.partial(jax.vmap, in_axes=(0, None))
-            def play(payoff: jax.Array, rate: jax.Array) -> Any:
-                points = self_play(lambda own: make(own, rate), domains, payoff, marks[-1], hints)
-                return [jnp.pad(own, ((0, 0), (1, 0))) for own in points]
-
-            games = [poker.Game(np.pad(own, (1, 0)), (tree, tree)) for own in payoffs]
-            return lambda rate: np.mean(
-                [
-                    exploitabilities(game, xy, marks)
-                    for game, *xy in zip(games, *play(payoffs, rate), strict=True)
-                ],
-                axis=0,
-            )
-
-        hedge = measure(lambda _, rate: optimistic_hedge(rate), True)
-        rates = 2 ** np.arange(-2, 3.1, 0.25)
-        rate = min(rates, key=lambda rate, hedge=hedge: hedge(rate)[-1])
+        hedge = _on_matrices(lambda _, rate: optimistic_hedge(rate), payoffs, marks)
+        _, rate = min((hedge(rate)[-1], rate) for rate in 2 ** np.arange(-1, 3.1, 0.25))
         for name, values in {
-            "`barons`, hints": measure(jbarons.barons, True)(1.0),
-            "`barons`, no hints": measure(jbarons.barons, False)(1.0),
+            "`barons`, hints": _on_matrices(jbarons.barons, payoffs, marks)(1.0),
+            "`barons`, no hints": _on_matrices(jbarons.barons, payoffs, marks, False)(1.0),
             f"optimistic Hedge, η = {rate:.2g}": hedge(rate),
         }.items():
             row([size, name, *(f"{value:.1e}" for value in values), slope(marks, values)])

@@ -229,7 +229,7 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
 
 
 def _direction(barrier: Barrier, state: NewtonState, x: jax.Array, key: jax.Array) -> tuple:
-    """y = Wz, and Hy. Wᵀ is the landmark's `whiten`, and H is the derivative of the terms' force."""
+    """y = Wz, and Hy. Wᵀ is the landmark's `whiten`, and H the derivative of the terms' force."""
 
     def force(way: jax.Array) -> jax.Array:
         pairs = zip(barrier.terms, state.iterates, strict=True)

@@ -1,8 +1,8 @@
 """How `barons` takes a hint h at the next gradient, as in optimistic FTRL.
 
 λh is added to the round's linear term but not to q. The surprise, which sets D and μ, is measured
-against λh + (1 − λ)m in place of the mean gradient m. The trust λ is the largest, up to 1, for which
-that guess has had no more squared error than m. So hints that are worse than m fade out.
+against λh + (1 − λ)m in place of the mean gradient m. The trust λ is the largest, up to 1, for
+which that guess has had no more squared error than m. So hints that are worse than m fade out.
 
 The last hint is kept in the array of the certificate's G, so that a run without hints keeps nothing
 for them. A run with hints therefore has no bound on its regret.
@@ -43,7 +43,7 @@ class Trust(NamedTuple):
 def take(
     round: Round, entry: Entry, old: Trust, last: jax.Array, gradient: jax.Array, mean: jax.Array
 ) -> tuple[Trust, jax.Array, jax.Array]:
-    """The new trust, the surprise, and λh. The `last` hint is as given, and the rest in the unit."""
+    """The new trust, the surprise, and λh. All but the `last` hint are in the history's unit."""
 
     def seen(hint: jax.Array) -> jax.Array:
         """Its part along the set, clipped as a gradient is."""

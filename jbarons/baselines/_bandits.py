@@ -1,4 +1,4 @@
-"""Rivals of `jbarons.bandit`. They too are called as ``update(None, state, params, value=loss)``."""
+"""Rivals of `jbarons.bandit`. Each is called as ``update(None, state, params, value=loss)``."""
 
 from typing import Any, NamedTuple
 
