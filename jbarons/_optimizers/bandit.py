@@ -36,6 +36,7 @@ FORMAT = 1
 EXPLORATION = 0.95  # Nearly all the room, with enough left that rounding cannot cross a facet.
 # The share of x's slack that rounding may take: half of what exploring leaves of that slack.
 _MOST_ROUNDING = (1 - EXPLORATION) / 2
+_MOST_LOST = 0.05  # If that costs more than this share of the gain, the status says so.
 
 
 class BanditState(NamedTuple):
@@ -210,19 +211,21 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
     probe, length = (jnp.where(explores, own / radius, 0) for own in (covector, length))
 
     faults = {
-        Status.HELD_BY_ROUNDING: ~explores & valid & (dim > 0) & (outcome.status == Status.OK),
         Status.PARAMS_MOVED: moved,
         Status.NONFINITE_GRADIENT: ~finite,
         Status.BAD_HYPERPARAMETER: ~valid,
         Status.UNKNOWN_FORMAT: ~known,
     }
-    statuses = [status_if(found, status) for status, found in faults.items()]
+    status = functools.reduce(jnp.maximum, map(status_if, faults.values(), faults), outcome.status)
+    # The barrier costs about 1 for each near facet, in units of the tilt's gain on the centre.
+    short = _MOST_LOST * dot(tilt, barrier.center - x) < jnp.minimum(barrier.nu, dim)
+    held = (dim > 0) & (~explores | (short & (outcome.rounding > _MOST_ROUNDING / 2)))
     counts = counts._replace(
         rounds=optax.safe_increment(counts.rounds),
         refreshes=counts.refreshes + outcome.refreshed.astype(jnp.int32),
         newton_steps=counts.newton_steps + outcome.steps,
         skipped=counts.skipped + (~active).astype(jnp.int32),
-        status=functools.reduce(jnp.maximum, statuses, outcome.status),
+        status=status + status_if(held & (status == Status.OK), Status.HELD_BY_ROUNDING),
     )
     new = BanditState(old.format, counts, x, params + step, probe, length, mean, total, root, state)
     return step, new

@@ -17,6 +17,7 @@ from jbarons._optimizers.matching import as_real, domain_leaves, is_real, is_set
 from jbarons._optimizers.state import FORMAT, BaronsState
 from jbarons._optimizers.update import Given
 from jbarons._rules.hyperparameters import Hyper, refuse_bad
+from jbarons._rules.leader import Leader
 from jbarons._rules.rule import Rule
 from jbarons._solvers.solver import Solver
 from jbarons._solvers.status import Status
@@ -65,7 +66,7 @@ class Optimizer:
         leaves = checked_leaves(updates, state, params)
         if not leaves:  # As from a label of optax.partition that nothing has.
             return updates, state
-        hint = None if self.wraps else extra.get("hint")
+        hint = extra.get("hint") if isinstance(self.rule, Leader) else None
         hints = None if hint is None else checked_leaves(hint, state, params, "hint")
         layout, solvers = self.fitted(state, params)
         raw, params = jax.tree.leaves(params), jax.tree.map(as_real, params)

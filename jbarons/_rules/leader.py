@@ -123,7 +123,7 @@ class Leader(NamedTuple):
         total = unbiased_add(sums.total, entry.own_unit * along, entry.rounds)
         if hinted:
             trust, surprise, guess = hints.take(round, entry, trust, sums.total, g, mean)
-            tilt, total = linear + pace * guess, jnp.where(round.active, round.hint, sums.total)
+            tilt, total = linear + pace * guess, jnp.where(pace > 0, round.hint, sums.total)
             account = account._replace(worst=account.worst + jnp.inf, crude=account.crude + jnp.inf)
         squares = plan.keep_squares * sums.root**2 + pace * surprise**2
         root = jnp.where(squares > 0, jnp.sqrt(jnp.where(squares > 0, squares, 1)), 0)

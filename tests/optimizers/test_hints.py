@@ -60,6 +60,23 @@ def test_good_hints_gain_and_bad_ones_cost_little(name):
         assert regret(hints) < 2 * plain
 
 
+@pytest.mark.parametrize("scale", [2.0**-90, 2.0**90])
+def test_the_scale_changes_nothing(scale):
+    domain, gradients = SETS["box"]()[0], drifting(ROUNDS, 4)
+    hints = np.roll(gradients, -1, axis=0) + 0.5 * unit_rows(ROUNDS, 4, 7)
+    plain, scaled = (follow(domain, own * gradients, own * hints)[0] for own in (1, scale))
+    np.testing.assert_allclose(scaled, plain, atol=1e-5)
+
+
+def test_a_hint_on_an_idle_round_is_not_credited():
+    """The point stays on a round with no gradient. Following the leader here loses 4000."""
+    gradients = np.tile([1.0, 0, -1, 0], ROUNDS // 4)[:, None] * np.ones(4)
+    gradients[0] /= 2
+    domain = SETS["box"]()[0]
+    points, _ = follow(domain, gradients, np.roll(gradients, -1, axis=0))
+    assert total_loss(domain.center, points, gradients) < 300
+
+
 def test_a_hint_that_is_not_finite_skips_the_round():
     domain, gradients = SETS["box"]()[0], drifting(ROUNDS, 4)
     hints = gradients.copy()
@@ -116,11 +133,11 @@ def test_poker_has_its_published_value(make, value):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("make", "most"), [(poker.kuhn, 5e-3), (poker.leduc, 1e-2)])
-def test_self_play_nearly_solves_poker(make, most):
+@pytest.mark.parametrize("make", [poker.kuhn, poker.leduc])
+def test_self_play_nearly_solves_poker(make):
     game = make()
     domains = [poker.strategies(tree) for tree in game.trees]
     play = functools.partial(games.self_play, jbarons.barons, domains, rounds=ROUNDS)
     points = jax.jit(play)(game.payoff)
     assert all(own.contains(x).all() for own, x in zip(domains, points, strict=True))
-    assert games.exploitabilities(game, points, [ROUNDS])[0] < most
+    assert games.exploitabilities(game, points, [ROUNDS])[0] < 5e-3
