@@ -147,7 +147,7 @@ def _tuned(problem: Any, make: Callable, marks: list, seeds: int, rates: Any, **
 def _show(name: str, method: str, result: Any) -> None:
     summary, curve = result.summary(), result.regret[result.best].mean(axis=0)
     chosen = ", ".join(f"{value:.2g}" for value in summary["hyperparameters"].values())
-    error = f"± {summary['regret_stderr']:.0f}"
+    error = f"± {summary['regret_stderr'] or np.nan:.0f}"
     row([name, method, chosen or "-", *curve.tolist(), error, slope(result.rounds, curve)])
 
 

@@ -25,6 +25,7 @@ from jbarons._barriers.barrier import Barrier
 from jbarons._compat import outside_any_trace
 from jbarons._numerics.arrays import cast, dot, epsilon, ratio, reciprocal, traced
 from jbarons._optimizers.diagnostics import Diagnostics
+from jbarons._rules.rule import TARGET_ROUNDING
 from jbarons._sets.domain import Domain
 from jbarons._solvers import landing
 from jbarons._solvers.newton.solver import Method, Newton
@@ -34,9 +35,7 @@ from jbarons._solvers.status import Status, status_if
 
 FORMAT = 1
 EXPLORATION = 0.95  # Nearly all the room, with enough left that rounding cannot cross a facet.
-# The share of x's slack that rounding may take: half of what exploring leaves of that slack.
-_MOST_ROUNDING = (1 - EXPLORATION) / 2
-_MOST_LOST = 0.05  # If that costs more than this share of the gain, the status says so.
+_MOST_LOST = 0.05  # If rounding costs more than this share of the gain, the status says so.
 
 
 class BanditState(NamedTuple):
@@ -195,8 +194,6 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
     potential, yes = Potential(tilt, old.point, stiffness), jnp.ones((), bool)
     state, outcome = solver.solve(old.solver, potential, yes, params, segments)
     x = outcome.x
-    # Slacks fall as the sum grows, so it is cut back before rounding would leave no room.
-    total *= jnp.clip(_MOST_ROUNDING / outcome.rounding, 1 / 2, 1)
 
     way, covector = _direction(barrier, state, x, jax.random.fold_in(key, counts.rounds))
     length = jnp.sqrt(jnp.abs(dot(way, covector)))
@@ -205,7 +202,10 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
     step, played = landing.apply(
         params, barrier.restore(x + radius * way, state.landmark), segments
     )
-    inside = jnp.maximum(barrier.rounding(played), barrier.drift(played)) < 1
+    rounding = barrier.rounding(played)
+    inside = jnp.maximum(rounding, barrier.drift(played)) < 1
+    # Slacks fall as the sum grows, so it is cut back before rounding would leave no room.
+    total *= jnp.where(valid & ~outcome.empty, jnp.clip(TARGET_ROUNDING / rounding, 1 / 2, 1), 1)
     explores = inside & valid & (radius > 0) & jnp.isfinite(length) & ~outcome.empty
     step = jnp.where(explores, step, outcome.update)
     probe, length = (jnp.where(explores, own / radius, 0) for own in (covector, length))
@@ -219,7 +219,7 @@ def _round(fresh: bool, domain: Domain, key: Any, old: BanditState, *given: Any)
     status = functools.reduce(jnp.maximum, map(status_if, faults.values(), faults), outcome.status)
     # The barrier costs about 1 for each near facet, in units of the tilt's gain on the centre.
     short = _MOST_LOST * dot(tilt, barrier.center - x) < jnp.minimum(barrier.nu, dim)
-    held = (dim > 0) & (~explores | (short & (outcome.rounding > _MOST_ROUNDING / 2)))
+    held = (dim > 0) & (~explores | (short & (rounding > TARGET_ROUNDING / 2)))
     counts = counts._replace(
         rounds=optax.safe_increment(counts.rounds),
         refreshes=counts.refreshes + outcome.refreshed.astype(jnp.int32),

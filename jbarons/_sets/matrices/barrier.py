@@ -44,6 +44,10 @@ class SpectralNorm(Term):
         slopes = 2 * values / ((1 - values) * (1 + values) * self.radius)
         return dot(left * slopes, right).ravel()
 
+    def _hessian_times(self, x: jax.Array, vector: jax.Array) -> jax.Array:
+        # The decomposition in `gradient` has no derivative where singular values repeat.
+        return jax.jvp(jax.grad(lambda y: self.value(y, None)), (x,), (vector,))[1]
+
     def root(self, x: jax.Array, weights: Any) -> Root:
         # The barrier is −log det of [[I, X], [Xᵀ, I]], whose Hessian has a root as LogDet's does.
         (m, n), matrix = self.shape, self._matrix(x)
