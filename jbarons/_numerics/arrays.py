@@ -22,7 +22,14 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
 
 @dataclass_transform(frozen_default=True, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
-    """Makes a class a frozen dataclass that JAX can flatten."""
+    """Makes a class a frozen dataclass that JAX can flatten.
+
+    JAX takes two dataclasses with like fields for one structure, so `jit` could run a ball's
+    program on an ℓ1 ball. A static field that names the class keeps them apart.
+    """
+    name = f"{cls.__module__}.{cls.__qualname__}"
+    cls.__annotations__ = cls.__annotations__ | {"_class": str}
+    cls._class = dataclasses.field(default=name, kw_only=True, metadata={"static": True})  # type: ignore[attr-defined]
     frozen = dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     return jax.tree_util.register_dataclass(frozen)
 

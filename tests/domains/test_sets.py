@@ -1,5 +1,6 @@
 """Input checks, user barriers and intersections."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -46,6 +47,12 @@ def disc(x):
 def test_bad_input_names_its_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_sets_with_like_fields_never_share_a_compiled_program():
+    makers = jbarons.ball, jbarons.l1_ball, jbarons.spectral_ball
+    ball, l1, spectral = (jax.tree.structure(make((2, 2))._solver) for make in makers)
+    assert ball != l1 and l1 != spectral and spectral != ball
 
 
 def test_the_barrier_check_finds_both_constants():
