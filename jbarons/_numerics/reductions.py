@@ -22,7 +22,7 @@ _SHORT = 2**15  # Longer vectors are better reduced in blocks, which is also mor
 # On a CPU a long vector is first folded this many times over, if one divides its length. That
 # pass reads its inputs once for all the reductions, and is the one shape that every XLA vectorises.
 _FOLDS = (8, 10, 12, 9, 7, 6, 11, 13, 5, 4, 3, 2)
-_MAX_FOLDED = 4  # XLA does not vectorise a longer pass, which then takes four times as long.
+_MAX_FOLDED = 3  # XLA does not vectorise a longer pass, which then takes four times as long.
 
 
 def reduce_all(
