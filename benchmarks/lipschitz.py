@@ -17,6 +17,7 @@ from benchmarks.networks import projected
 
 OURS, NORMALISED = "`spectral_ball`", "Spectral normalisation"
 EIGH, SVD, NEWTON_SCHULZ = "Clipping by `eigh`", "Clipping by SVD", "Newton–Schulz cap"
+OURS_MUON, EIGH_MUON = "`spectral_ball`, Muon", "Clipping by `eigh`, Muon"
 TEMPERATURE = 8.0  # On the logits. It changes no prediction and no certificate.
 ATTACK = 0.25  # The ℓ2 radius of certified accuracy, with pixels in [0, 1].
 
@@ -157,14 +158,15 @@ def kernels(params: Any) -> list[jax.Array]:
 
 
 def optimizer(method: str, params: Any, schedule: Any) -> optax.GradientTransformation:
-    """Adam, and whatever the method does after its step."""
-    adam = optax.adam(schedule)
-    if method == OURS:
+    """Adam or Muon, and whatever the method does after its step."""
+    own = {OURS_MUON: OURS, EIGH_MUON: EIGH}
+    base = (optax.contrib.muon if method in own else optax.adam)(schedule)
+    if (method := own.get(method, method)) == OURS:
         sets = on_kernels(lambda w: jbarons.spectral_ball(w.shape), params, lambda _: None)
-        return jbarons.constrain(adam, sets)
+        return jbarons.constrain(base, sets)
     if method == NORMALISED:
-        return adam
-    return projected(adam, functools.partial(on_kernels, CLIPS[method]))
+        return base
+    return projected(base, functools.partial(on_kernels, CLIPS[method]))
 
 
 class Run(NamedTuple):

@@ -1,6 +1,6 @@
 """The sets of matrices, beside spectral normalisation, clipping and Dykstra's method.
 
-python -m benchmarks.matrices [--only losses|nearest|times] [--problem NAME] [--smoke]
+python -m benchmarks.matrices [--only losses|nearest|times] [--problem NAME] [--widths N ...]
 """
 
 import argparse
@@ -14,15 +14,24 @@ import optax
 
 import jbarons
 from benchmarks import lipschitz, report
-from benchmarks.lipschitz import EIGH, NEWTON_SCHULZ, NORMALISED, OURS, SVD, Task
+from benchmarks.lipschitz import (
+    EIGH,
+    EIGH_MUON,
+    NEWTON_SCHULZ,
+    NORMALISED,
+    OURS,
+    OURS_MUON,
+    SVD,
+    Task,
+)
 from benchmarks.timing import timed, tune
 
-METHODS = EIGH, OURS, NORMALISED, NEWTON_SCHULZ, SVD
+METHODS = EIGH, OURS, NORMALISED, EIGH_MUON, OURS_MUON, NEWTON_SCHULZ, SVD
 # A problem's widths, each with its steps and with how many of the methods are run.
 RUNS = {
-    "classifier": [(64, 1000, 5), (128, 1000, 3), (256, 400, 3)],
-    "regression": [(64, 1000, 5), (256, 400, 3)],
-    "transformer": [(64, 600, 5)],
+    "classifier": [(64, 1000, 7), (128, 1000, 5), (256, 400, 5)],
+    "regression": [(64, 1000, 7), (256, 400, 5)],
+    "transformer": [(64, 600, 7)],
 }
 SEEDS, TUNING_SEED = range(1, 6), 0
 FIRST_RATE = 0.016
@@ -90,11 +99,12 @@ def losses(problem: str, runs: list[tuple[int, int, int]], seeds: range) -> None
 
 def times(widths: tuple[int, ...], steps: int) -> None:
     """Whole training steps of the classifier, over a cosine schedule."""
-    columns = *(f"{method}, ms" for method in METHODS), "ours ÷ `eigh`", "ours ÷ SVD", "products"
+    methods = [method for method in METHODS if method not in (EIGH_MUON, OURS_MUON)]
+    columns = *(f"{method}, ms" for method in methods), "ours ÷ `eigh`", "ours ÷ SVD", "products"
     report.header("A step of the classifier", "width", *columns)
     for width in widths:
         train = functools.partial(lipschitz.train, lipschitz.classifier(width))
-        runs = {m: timed(functools.partial(train, m, steps, 5), FIRST_RATE, 0) for m in METHODS}
+        runs = {m: timed(functools.partial(train, m, steps, 5), FIRST_RATE, 0) for m in methods}
         ms = {method: 1e3 * run.seconds / steps for method, run in runs.items()}
         products = float(runs[OURS].result.products.mean())
         report.row([width, *ms.values(), ms[OURS] / ms[EIGH], ms[OURS] / ms[SVD], products])
@@ -163,12 +173,14 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--only", choices=["losses", "nearest", "times"])
     parser.add_argument("--problem", choices=list(RUNS), help="for the losses")
+    parser.add_argument("--widths", type=int, nargs="+", help="for the losses: only these")
     parser.add_argument("--smoke", action="store_true", help="use one small run of each kind")
     args = parser.parse_args(argv)
     print(f"{report.machine()}. In float32.")
     for problem, runs in RUNS.items():
         if args.only in (None, "losses") and args.problem in (None, problem):
-            losses(problem, *(([(8, 20, 3)], SEEDS[:1]) if args.smoke else (runs, SEEDS)))
+            runs = [run for run in runs if not args.widths or run[0] in args.widths]
+            losses(problem, *(([(8, 20, 4)], SEEDS[:1]) if args.smoke else (runs, SEEDS)))
     if args.only in (None, "nearest"):
         nearest(*(((8,), 20) if args.smoke else ((100, 500), 300)))
     if args.only in (None, "times"):
