@@ -123,6 +123,13 @@ def domain_of(name):
     return CASES[name].make()
 
 
+def residual(name, point):
+    """In the stated equalities' own units, which `Domain.residual` rescales."""
+    x = cp.Variable(point.shape, value=wide(point))
+    equalities = [c for c in CASES[name].constraints(x) if isinstance(c, cp.constraints.Equality)]
+    return max((np.abs(own.expr.value).max() for own in equalities), default=0)
+
+
 def assert_inside(name, points):
     x = cp.Variable(points.shape[1:])
     constraints = CASES[name].constraints(x)
@@ -186,7 +193,7 @@ def test_hostile_gradients_never_leave(name, seed, period, exponents, offset, ra
     assert_inside(name, points[1:])
     # An update from far away meets the equalities only to the rounding of that start.
     assert domain.violation(points[0]) < 0
-    assert domain.residual(points[0]) < 1e-6 * (1 + np.abs(start).max())
+    assert residual(name, points[0]) < 1e-6 * (1 + np.abs(start).max())
     total = wide(gradients).sum(axis=0)
     regret = total_loss(start, points, gradients) - minimum(name, total)
     assert regret - 1e-6 * np.abs(total).sum() <= jbarons.diagnostics(state).regret_bound

@@ -151,7 +151,9 @@ def test_a_solvers_failures_are_counted(monkeypatch, caplog):
 
     assert failures() == 0 and not caplog.text
     monkeypatch.setitem(baselines._osqp._SETTINGS, "max_iter", 1)
-    assert failures() == 1 and caplog.text.count("stopped short") == 1
+    with pytest.warns(UserWarning, match="left the set"):
+        assert failures() == 1
+    assert caplog.text.count("stopped short") == 1
 
 
 def test_the_heavy_tail_has_its_mean_against_most_rounds():

@@ -11,6 +11,8 @@ from jbarons._compat import enable_x64
 from jbarons.experiments import Problem, _devices, run
 from tests.experiments.reference import cube_problem, examples
 
+# These tests play plain optax optimizers, which know of no set.
+pytestmark = pytest.mark.filterwarnings("ignore:.* left the set")
 SEEDS, RATES, MOMENTA, ROUNDS = [7, 0, 3], [0.002, 0.1], [0.0, 0.5, 0.9], 200
 
 

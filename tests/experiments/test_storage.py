@@ -1,4 +1,3 @@
-import contextlib
 import itertools
 import json
 import os
@@ -17,6 +16,8 @@ from jbarons.experiments import load, plot, run, stochastic_linear
 from jbarons.experiments._storage import store
 from tests.experiments.reference import assert_same, cube_problem
 
+# These tests play plain optax optimizers, which know of no set.
+pytestmark = pytest.mark.filterwarnings("ignore:.* left the set")
 STORED = Path(__file__).parent / "stored" / "format_1"
 
 
@@ -224,13 +225,13 @@ def test_an_earlier_releases_unfinished_run_is_kept_and_begun_again(tmp_path):
 
 
 @pytest.mark.parametrize("change", [0, 1])
-def test_a_run_with_todays_state_format_resumes_if_it_began_alike(tmp_path, change):
+def test_an_earlier_releases_unfinished_run_starts_again_however_it_began(tmp_path, change):
     options = {"rounds": 300, "seeds": 2, "out": tmp_path}
     with pytest.raises(KeyboardInterrupt):
         run(cube_problem(), jbarons.barons, progress=stop_after(50, KeyboardInterrupt), **options)
     stored = json.loads((tmp_path / "settings.json").read_text())
-    stored |= {"steps": 3, "probe": [figure + change for figure in stored["probe"]]}
+    stored |= {"steps": 4, "probe": [figure + change for figure in stored["probe"]]}
     (tmp_path / "settings.json").write_text(json.dumps(stored))
-    with pytest.warns(UserWarning, match="starts again") if change else contextlib.nullcontext():
+    with pytest.warns(UserWarning, match="starts again"):
         result = run(cube_problem(), jbarons.barons, **options)
-    assert result.rounds[-1] == 300 and (tmp_path / "earlier").exists() == bool(change)
+    assert result.rounds[-1] == 300 and (tmp_path / "earlier").exists()

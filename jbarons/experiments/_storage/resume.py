@@ -18,7 +18,6 @@ CHECKED_GAPS = "checked_gaps"
 # The mark of a folder in which this library's optimizers took today's steps. Raise its number when
 # they change.
 STEPS = {"steps": 5}
-_SAME_STATE = 5  # From this mark on, a snapshot holds today's format of the optimizers' state.
 _ASIDE = "earlier"
 
 
@@ -81,8 +80,7 @@ class Archive(NamedTuple):
             earlier, finished = is_earlier(stored), (self.folder / store.RESULT).exists()
             before = np.array(stored.get("probe", ()))
             differs = before.shape != probe.shape or np.any(np.abs(before - probe) > tolerance)
-            stale = differs or stored.get("steps", 0) < _SAME_STATE
-            if ours and earlier and stale and not finished:
+            if ours and earlier and not finished:
                 self._set_aside()
                 return check()
             if differs:
