@@ -15,7 +15,9 @@ from jbarons._numerics.reductions import largest
 
 _TINY = 1e-30  # Keeps a size above 0, and its product with an epsilon a normal float32.
 ROUNDINGS = 32  # By how many epsilons of its terms' sizes a point inside may miss an equality.
-_USUAL_ROUNDINGS = 4  # What is not worth restoring. As much again is left for applying the update.
+# A miss of so many epsilons is not worth restoring. As much again is set aside for the rounding of
+# the update.
+_USUAL_ROUNDINGS = 4
 
 
 class Point(NamedTuple):

@@ -15,7 +15,9 @@ from jbarons._barriers.term import Iterate, Reading, Root, Step, Term, first_cro
 from jbarons._numerics.arrays import Data, epsilon, power
 
 _LEAST, _MOST = 0.1, 3.0  # The range of z·s at a centred point.
-_MAX_LAG = 3.0  # How far below 0 it may be on a large set: the slack is then a quarter of its aim.
+# A step counts as near enough if no z·s is further below 0 than this. The slack is then at least a
+# quarter of its aim.
+_MAX_LAG = 3.0
 _CLEARANCE = 1.5  # No step aims at a slack under this many rounding errors.
 
 

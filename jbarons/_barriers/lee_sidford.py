@@ -16,7 +16,7 @@ from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, pytree, static
 
 _MAX_SWEEPS = 300
-_TOLERANCE = 1e-2  # Of the weights that Newton's method starts with.
+_TOLERANCE = 1e-2  # Newton's method starts from Lewis weights that are right to this share.
 
 
 @pytree

@@ -27,7 +27,7 @@ _QPAX_SPEED, _DAQP_SPEED = 5e8, 1e10
 SLOW_PROJECTION, _TOO_SLOW = 1e-3, 0.05
 # A set reaches a few times as far as the Dikin ellipsoid at its centre.
 _REACH = 3
-_LARGE = 5000  # Variables.
+_LARGE = 5000  # A set with more variables than this counts as large.
 
 
 class Scales(NamedTuple):

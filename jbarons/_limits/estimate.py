@@ -14,8 +14,12 @@ import jax.numpy as jnp
 from jbarons._numerics.arrays import ratio
 
 _WEIGHT = 0.02  # A round's weight in the running means. Fifty batches give a variance to 20%.
-_CHANCE = 0.16  # The mean of pure noise has 0.01 of its variance, so this is four deviations.
-_DOUBT = 0.3  # A predicted change's variance over its square. At 0.1 a tuning run went astray.
+# A mean error counts as a bias once its square is this share of the variance. For pure noise that
+# share is about 0.01, so this is four standard deviations.
+_CHANCE = 0.16
+# A predicted change is given a variance of this times its square. With 0.1, a run on a tuning
+# problem went astray.
+_DOUBT = 0.3
 
 
 class Filter(NamedTuple):

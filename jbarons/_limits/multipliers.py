@@ -25,10 +25,14 @@ _MEMORY = 0.9  # The running means last as long as Adam's momentum, which the fo
 _GROWTH = 1.2  # A running mean grows by at most this in a round, so an outlier cannot move it.
 _ROUNDINGS = 4  # A step or a gradient under so many epsilons of its terms is rounding error.
 _RADIUS = 2.0  # A correction of so many usual steps can undo a step, and gain as much again.
-_RESTART = 0.3  # A run that has converged may still step as for this share of the gradient.
-_HASTE = 3.0  # A far limit's force stops at so many gradients. More would swell Adam's variance.
+# When a converged run must move again, its correction may be as long as the step that this share of
+# the gradient would give.
+_RESTART = 0.3
+# The force of a limit that is far from met stops at this many times the gradient, because more
+# would swell Adam's variance.
+_HASTE = 3.0
 _CEILING = 1e3  # Forces of so many gradients that cancel still leave four of float32's digits.
-_ITERATIONS = 64  # They resolve JJᵀ down to about 1/64² of its largest eigenvalue.
+_ITERATIONS = 64  # So many iterations resolve JJᵀ down to about 1/64² of its largest eigenvalue.
 
 
 class Scales(NamedTuple):

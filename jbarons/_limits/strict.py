@@ -12,8 +12,8 @@ from jbarons._limits.jacobian import Products, plus_rows
 from jbarons._limits.multipliers import length, normalised, solve
 from jbarons._numerics.arrays import ratio, select, traced
 
-_SHRINK = 0.25  # It cuts the error of the linear model 16 times.
-_TRIES = 24  # Every other one shrinks, so the last is at float32's epsilon of the first.
+_SHRINK = 0.25  # A step that shrinks by this factor has a sixteenth of the linear model's error.
+_TRIES = 24  # Every second try shrinks the step, so the last is float32's epsilon of the first.
 
 
 class Trial(NamedTuple):

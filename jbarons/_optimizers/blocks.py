@@ -22,10 +22,11 @@ from jbarons._sets.box import box
 from jbarons._solvers.landing import Segments
 from jbarons._solvers.solver import Solver
 
-# A box of any shape takes a leaf as it lies, which keeps its shards apart. But each shape is one
-# more program, so it joins up the leaves whose shape holds under this share of its entries.
+# A box takes each leaf in its own shape, which keeps the leaf's shards apart. Each shape is one
+# more program, though, so leaves are joined if their shape holds under this share of the box's
+# entries, or if the box has fewer entries than `_LEAST_SIZE`.
 _LEAST_SHARE = 1 / 16
-_LEAST_SIZE = 4096  # And all its leaves, if they hold fewer entries than this.
+_LEAST_SIZE = 4096
 
 Block = tuple[Leaf, ...]
 

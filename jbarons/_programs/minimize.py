@@ -17,9 +17,11 @@ from jbarons._solvers.potential import Potential
 # A share of the objective's terms that float64 reaches with digits to spare for the dual bound.
 ACCURACY = 1e-11
 _POLISH = 2  # Newton steps that take a decrement of ½ to rounding, with the stage's own.
-# Of the weight. A step cut short of the boundary leaves a tenth of a slack, as the next point does.
+# The weight grows tenfold in a stage, because a step that is cut short of the boundary leaves a
+# tenth of a slack, and so does the next point of the path.
 _GROWTH = 10.0
-_MAX_ROUNDING = 0.05  # Rounding's largest share of a slack, by default: the decrement still tells.
+# The decrement stays reliable while rounding takes under this share of a slack.
+_MAX_ROUNDING = 0.05
 _POLISHED = 0.5  # The decrement from which each further step doubles the digits.
 _MAX_FAILURES = 3  # Stages that may end without a centred point.
 _DIGITS_TWICE = 2  # An optimum at 0 shows no rounding, so the weight grows by 1/ε² at most.

@@ -43,8 +43,10 @@ from jbarons._solvers.solver import Outcome, Solver
 # The most and the least share of a blocked step's gradient that the force takes up in a round.
 # More is unstable under momentum, and less would take too long to recover.
 GAIN, _LEAST_GAIN = 0.3, 0.003
-_TURN = 0.25  # On the gain. Under momentum, noise turns the force only every seventh round.
-_SOFTNESS = 0.03  # μ/ρ in squared steps. It leaves a slack far under one step.
+# The gain is multiplied by this when the force turns back. The cut is deep because under momentum
+# noise turns the force only about every seventh round.
+_TURN = 0.25
+_SOFTNESS = 0.03  # μ/ρ is this times a step's square, which leaves a slack far under one step.
 
 
 class Forces(NamedTuple):
@@ -102,7 +104,7 @@ class Follower(NamedTuple):
         change = penalty * jnp.where(moving & ~outcome.entered, round.gradient - outcome.move, 0)
         force = forces.force + change
         if scales:
-            # A set that stands still takes no more than the whole pull. The rest is its own move.
+            # A still set cannot push back harder than it is pulled, so any excess is its own move.
             pull = forces.force + penalty * round.gradient
             per_unit = 1 / power_of_two(jax.lax.stop_gradient(scales.signal))
             new, old, most = (per_unit * a for a in (force, forces.force, pull))

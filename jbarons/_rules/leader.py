@@ -229,6 +229,6 @@ def _shared(round: Round, plan: Plan, q: jax.Array, quadratic: jax.Array) -> Cho
 
 def _per_distance(plan: Plan, root: jax.Array, path: jax.Array, units: Data) -> jax.Array:
     """1/r for each coordinate: less where its own path is long, and more for a large feature."""
-    # A geometric mean: a coordinate's own path would let it run off exponentially on its own.
+    # This takes a geometric mean with r, since its own path alone would let a coordinate run off.
     farther = (jnp.abs(path) * plan.per_step) * (2 * plan.per_path)
     return plan.per_step * (1 + SPREAD * plan.per_mean * root) * power(units**2 + farther, -0.5)

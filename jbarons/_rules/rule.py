@@ -9,11 +9,10 @@ from jbarons._rules.hyperparameters import Hyper
 from jbarons._solvers.solver import Outcome, Solver
 
 TARGET_ROUNDING = 0.5  # The share of a slack that rounding may take. At 1 a point may be outside.
-# The share of the way that a scale goes in a round. Ten rounds are Adam's memory for its momentum.
-SMOOTHING = 0.1
+SMOOTHING = 0.1  # A running mean moves this share of the way in a round, as Adam's momentum does.
 WILD = 3.0  # Noise alone seldom takes a size to so many times its recent peak.
 ROUNDINGS = 16  # A result under so many epsilons of its inputs is mostly their rounding.
-TINY = 1e-18  # As good as 0, with a square that float32 holds.
+TINY = 1e-18  # This stands in for 0, and float32 can still hold its square.
 
 
 class Round(NamedTuple):

@@ -15,17 +15,21 @@ from jbarons._rules.hyperparameters import Hyper
 from jbarons._rules.rule import SMOOTHING, TINY, Round
 from jbarons._solvers.solver import Solver
 
-_GAIN, _DAMPING = 1.6, 10.0  # Of AdaGrad on log r. A round changes r by at most e^(1.6/√10) = 1.7.
-_PATH_FADE = 0.7  # As `FADE`, for the path. A longer path favours long steps.
-_LENGTH = 0.65  # Of the first steps, for a solution at a distance of 1 or `radius`.
-# μ is the gains over this many times ν, where AdaFTRL's worst case has 1. A landmark lasts only
-# while no slack changes much, so from so many facets on, a solver that keeps one gets that case.
+# These are the rate and the damping of AdaGrad on log r. Together they let a round change r by at
+# most e^(1.6/√10) = 1.7.
+_GAIN, _DAMPING = 1.6, 10.0
+_PATH_FADE = 0.7  # The path fades with this power, where `FADE` would favour short steps.
+_LENGTH = 0.65  # The first steps have this length, which suits a solution 1 or `radius` away.
+# μ is the summed gains divided by 3ν, where AdaFTRL's worst case divides by ν. A smaller μ lets the
+# slacks change faster, which makes landmarks stale, so from 100 facets on a solver with a landmark
+# divides by ν.
 _PER_FACET, _MANY_FACETS = 3.0, 100
 _PROBE = 0.2  # The very first step is this much shorter, having one gradient to go by.
-# Under this share of the mean √Σe², D falls no more, so that the barrier cannot push an idle
-# coordinate far. Over its inverse D grows like Σe², as a large feature's curvature does.
+# D falls no further once a coordinate's √Σe² is under this share of the mean, so that the barrier
+# cannot push an idle coordinate far. Where √Σe² is over the mean divided by this share, D grows
+# like Σe², as the curvature of a loss does along a large feature.
 SPREAD = 0.06
-FAINT = TINY**0.75  # Likewise for √Σe², which divides.
+FAINT = TINY**0.75  # This is added to √Σe² wherever that is a divisor.
 
 
 class Scales(NamedTuple):
@@ -99,7 +103,7 @@ def plan(
     # The start suggests a distance too. Only from a centre away from 0 does the set's width decide.
     central = jnp.abs(x - solver.center) < jnp.abs(solver.center) / 2
     start = jnp.where(central, 1 / _PROBE, _PROBE) * jnp.minimum(jnp.abs(x), solver.scale)
-    # The most that one coordinate can gain, which no choice of its unit changes.
+    # Times the scale, this is the most that a coordinate can gain, whatever its unit.
     gains = jnp.abs(round.gradient if jnp.ndim(solver.scale) else round.size) * entry.per_own_unit
     start, root, most = reduce_all([start, roots], [[gains * solver.scale]])
     start, root = start / solver.size, root / solver.size
@@ -119,7 +123,7 @@ def plan(
         jnp.maximum(jnp.where(first, size, entry.rescale * root), FAINT),
         jnp.ones_like(span),
     )
-    # The barrier's share in holding back the moves. Its cube is near 0 where curvature matters.
+    # This is the barrier's share in holding back the moves. Where D matters, its cube is near 0.
     gains = old.weight * _facets(solver)
     share = ratio(jnp.maximum(gains - old.travel, 0), gains)
     new = old._replace(
@@ -174,7 +178,7 @@ def adapt(
     room = jnp.maximum(2 * ratio(old.distance, longest) - 1, 0)
     change -= SMOOTHING * room * jnp.minimum(correlation, 0) ** 2
     length /= solver.size
-    least = SPREAD * length / rate + TINY  # Far below the path, r would have no say.
+    least = SPREAD * length / rate + TINY  # A far smaller r would not affect the steps.
     distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)
     new = Scales(weight, old.floor, travel, noise, distance, longest, length, old.span)
     return new, fade(_PATH_FADE, old.span, pace) * fade(_PATH_FADE * stale, t, pace)

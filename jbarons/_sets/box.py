@@ -26,7 +26,7 @@ from jbarons._solvers.closed_form import ClosedForm
 from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Prices, Solver
 
-_FAR = 0.49  # This power of the dtype's largest number is as good as infinite, and has a square.
+_FAR = 0.49  # The dtype's largest number to this power stands in for inf, and can still be squared.
 
 
 def box(lower: Any, upper: Any) -> Domain:

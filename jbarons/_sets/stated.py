@@ -27,10 +27,10 @@ from jbarons._solvers.landing import Segments
 from jbarons._solvers.newton.solver import Newton, from_center
 from jbarons._solvers.solver import Outcome, Prices
 
-# A side's move counts as a rounding error of this share of it. Slacks then stay over a fifth of a
-# move, where a landmark lasts several times longer than against the very facet.
+# When a side moves, this share of the move counts as a rounding error. Slacks then stay over a
+# fifth of a move, where a landmark lasts several times longer than right at the facet.
 _MOVE_AS_ERROR = 0.1
-_MOST_LOST = 0.005  # Unless the gap would be twice this share of the moved rows' worth.
+_MOST_LOST = 0.005  # The gap that this costs is kept under 1% of the moved rows' worth.
 
 
 @pytree

@@ -17,7 +17,7 @@ _LAST_PLACE = 5e-8  # The error of a number typed to seven decimals or more.
 _MOST_DECIMALS = 12  # A float64 with more was computed, and is right as it stands.
 _MOST_SHARE = 1e-4  # A larger share of a number is no rounding, however small the number is.
 _EXACT = 1e-13  # A smaller share is float64's own rounding, which presolve allows for.
-_ITERATIONS = 200  # Of a least-squares solve. One that stops short only leaves a row as it is.
+_ITERATIONS = 200  # A least-squares solve that stops short here only leaves a row as it is.
 
 
 def without_rounding(system: LinearSystem, precision: Precision) -> LinearSystem:

@@ -21,7 +21,7 @@ from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Nearest, Outcome, Solver
 from jbarons._solvers.status import Status, status_if
 
-REFINEMENTS = 5  # Enough for all of float64's digits, from any origin.
+REFINEMENTS = 5  # So many refinements give all of float64's digits, from any origin.
 
 
 class ClosedForm(Solver):

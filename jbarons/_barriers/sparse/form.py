@@ -16,12 +16,15 @@ from jbarons._compat import while_loop
 from jbarons._numerics.arrays import Data, dot, epsilon, pytree, static
 from jbarons._numerics.reductions import largest
 
-# Of iterative refinement. One or two usually do. But across a thin slab between large variables the
-# factor's shift outweighs the pivot, and a pass gains little.
+# Iterative refinement usually needs one or two passes. Across a thin slab between large variables,
+# though, the factor's shift outweighs the pivot and each pass gains little.
 _PASSES = 30
-_ACCURACY = 1e-3  # Of an inequality's change, as a share of its slack.
-_IMPLIED_ROUNDINGS = 4  # What `Barrier.drift` counts as none.
-_MOST_NOISE = 3e3  # Only a step of a hundredth of its length would stay on the equalities.
+# Refinement ends once each inequality's change is right to this share of its slack.
+_ACCURACY = 1e-3
+_IMPLIED_ROUNDINGS = 4  # `Barrier.drift` counts a miss of so many epsilons as none.
+# With more noise than this, a step would stay on the equalities only if it were cut to a hundredth
+# of its length.
+_MOST_NOISE = 3e3
 
 
 def spare_width(dtype: Any) -> float:

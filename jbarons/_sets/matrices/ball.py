@@ -23,9 +23,11 @@ from jbarons._sets.matrices.functions import gram, length, loop, unit_of
 from jbarons._sets.matrices.solver import Answer, MatrixSolver, plain
 from jbarons._setup import host
 
-_WIDTH = 16.0  # Times the weight's root. A singular value at the radius then moves as far as Φ's.
-_MAX_WIDTH = 0.5  # Singular values under 0.7 of the radius are the quadratic term's business.
-_LONGEST = 8.0  # In radii. Rounding errors grow with the square of Y's norm.
+# The bend is this times the root of the barrier's weight wide. A singular value at the radius then
+# moves as far as the exact barrier would move it.
+_WIDTH = 16.0
+_MAX_WIDTH = 0.5  # This width leaves singular values under 0.7 of the radius to the quadratic term.
+_LONGEST = 8.0  # A step is cut to so many radii, because rounding errors grow with ‖Y‖².
 _MAX_CUTS = 8  # Each cut at least halves the step, and the first nearly always suffices.
 
 

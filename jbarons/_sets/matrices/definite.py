@@ -20,7 +20,9 @@ from jbarons._sets.matrices.solver import Answer, MatrixSolver, identity, plain,
 from jbarons._setup import host
 from jbarons._solvers.solver import Prices
 
-_WIDTH = 8.0  # Times the weight's root. An eigenvalue at a limit then moves as far as Φ's.
+# The bend is this times the root of the barrier's weight wide. An eigenvalue at a limit then moves
+# as far as the exact barrier would move it.
+_WIDTH = 8.0
 
 
 @pytree

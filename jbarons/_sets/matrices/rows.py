@@ -16,10 +16,10 @@ from jbarons._numerics.arrays import Data, dot, epsilon, pytree, select, static
 from jbarons._sets.matrices.functions import loop, shifted
 from jbarons._sets.matrices.spectrum import Limits, Spectrum, decompose, derivative, drift, ramp
 
-_TIE = 1e-2  # Of a slack variable to its last value: it holds back a hundredth of a step.
+_TIE = 1e-2  # A slack variable is tied to its last value by a spring that holds back 1% of a step.
 _MAX_DECOMPOSITIONS = 40  # A cold start takes about ten. The next round goes on from the last.
-_MAX_CG = 50  # Iterations for a Newton step, which needs only two digits.
-_NOISE = 8  # Epsilons of Y's norm: the residual that a decomposition's rounding leaves.
+_MAX_CG = 50  # Conjugate gradients stop here, since a Newton step needs only two digits.
+_NOISE = 8  # A decomposition's rounding leaves a residual of so many epsilons of ‖Y‖.
 
 
 @pytree

@@ -21,9 +21,10 @@ from jbarons._solvers.potential import Potential
 from jbarons._solvers.solver import Nearest, Outcome, Solver
 from jbarons._solvers.status import Status, status_if
 
-_LONGEST = 16.0  # A step, in sizes of the point for each eigenvalue. It costs about two digits.
+# A step may be this many times the point's size for each eigenvalue, which costs about two digits.
+_LONGEST = 16.0
 _MAX_LANDINGS = 24  # Each doubles the room for an update's rounding. bfloat16 usually takes two.
-# Epsilons of the point's Frobenius norm that its eigenvalues keep from a limit. In float32 that is
+# Eigenvalues keep this many epsilons of the point's Frobenius norm from a limit. In float32 that is
 # 2e-6, twice the error at which a TPU's eigensolver stops.
 MARGIN = 16
 

@@ -34,12 +34,14 @@ _MAX_RIDGE = 2.0  # The quadratic term sets the rule's step size, so it may only
 _TO_BOUNDARY = 0.9  # The share of the way to the boundary that a step may go.
 _FAR = 0.5  # A side that moves by this share of its slack takes more than one step to follow.
 _TOO_FAR = 1e6  # After a move of so many slacks, the old multipliers only lead astray.
-_MAX_STEPS = 50  # For each doubling of the strength. What is left undone waits for the next round.
+# A round may take so many steps, and as many again for each doubling of the strength on the central
+# path. What is left undone waits for the next round.
+_MAX_STEPS = 50
 # A step that ends far from the minimiser is followed by one more. Only a round that must come
 # inside or reach a tolerance goes on after that, and it refreshes before each further step.
 _USUAL_STEPS = 2
 _RECOVERY_STEPS = 8  # If rounding has taken a step outside for so long, the point stays put.
-_PATH_FACTOR = 10.0  # The usual choice for a long-step barrier method.
+_PATH_FACTOR = 10.0  # The strength grows by this factor, as is usual in a long-step barrier method.
 # A point counts as centred if the squared decrement that its step left undone is this share of ν.
 _LEFT_UNDONE = 0.15
 _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
@@ -47,9 +49,10 @@ _NOISE = 1 / 16  # A slack's usual rounding error, as a share of its margin.
 # Until then the least gap that float32 can reach is larger by the same factor.
 _MAX_GROWTH, _NOTABLE_ROUNDING = 1.02, 0.25
 _START_ROUNDING = 0.25  # A start is inside if rounding takes less than this share of every slack.
-_ENTRY_ROUNDING = 0.002  # The way in from outside stops here, with digits to spare for learning.
+# The way in from outside ends when rounding takes this share of a slack, or when the point is
+# inside by this share of the start's size. That spares digits for learning.
+_ENTRY_ROUNDING, _ENTRY_DEPTH = 0.002, 1e-3
 _PRESSED = 0.01  # A slack's margin is seldom more than a hundred last places of the point.
-_ENTRY_DEPTH = 1e-3  # Or where it is this share of the start's size inside.
 
 
 def play(state: NewtonState, task: Task) -> Search:
@@ -138,9 +141,9 @@ def step(search: Search, task: Task) -> Search:
 
     noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
     if task.tolerance is not None:
-        # Rounding can be worse than usual, so each step that fails to reach it excuses more.
+        # Rounding can be worse than usual, so each step that misses the tolerance widens it.
         noise *= jnp.minimum(1 + _MAX_STEPS - search.budget, 1 / _NOISE).astype(x.dtype)
-        # A stiff quadratic term also feels the point's own last place.
+        # A stiff quadratic term turns the point's own rounding into a force too.
         noise += epsilon(x) * norm(potential.stiffness * (2 * state.size + abs(potential.origin)))
     taken = Step(x, direction, length, end, noise)
     iterates, readings = zip(

@@ -23,9 +23,11 @@ _BALANCINGS = 3  # Each pass mends what rounding left of the slope in the one be
 # A nearest point comes no closer once rounding may take this share of a slack. Its derivative rests
 # on the slacks, whose usual error is then a per cent or less.
 _PATH_END = 0.03
-_GROWTH = 10.0  # Of a linear program's weight, from stage to stage. A step follows so much.
+_GROWTH = 10.0  # A linear program's weight grows tenfold in a stage, which one step can follow.
 _CENTRED = 0.5  # The Newton decrement of a centred point. Under 1, its multipliers are positive.
-_SAFETY = 1.5  # On a duality gap, whose multipliers balance the cost only as well as the factor.
+# A duality gap is multiplied by this, because its multipliers balance the cost only as accurately
+# as the factor allows.
+_SAFETY = 1.5
 _MAX_IDLE = 2  # Stages in a row that may fail to halve the bound. The first may only come inside.
 
 
