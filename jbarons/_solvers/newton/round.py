@@ -139,7 +139,9 @@ def step(search: Search, task: Task) -> Search:
     length, square = _line_search(search, changes, Step(x, direction))
     end = barrier.settle(x + length * direction, state.landmark)
 
-    noise = _NOISE * jnp.minimum(search.rounding, 1) * jnp.sqrt(barrier.nu)
+    # After a step that overshot a curved side, the slacks' rounding is unknown and excuses nothing.
+    noise = jnp.where(search.rounding < jnp.inf, jnp.minimum(search.rounding, 1), 0)
+    noise *= _NOISE * jnp.sqrt(barrier.nu)
     if task.tolerance is not None:
         # Rounding can be worse than usual, so each step that misses the tolerance widens it.
         noise *= jnp.minimum(1 + _MAX_STEPS - search.budget, 1 / _NOISE).astype(x.dtype)
