@@ -79,6 +79,7 @@ def test_a_file_with_the_default_algorithms(command, tmp_path):
     assert json.loads((tmp_path / "run" / "results.json").read_text()) == report
 
 
+@pytest.mark.slow
 def test_a_baseline_is_tuned(command, tmp_path):
     line = "regret --problem log-loss-simplex --dim 3 --rounds 200 --seeds 5 --algorithms eg"
     code, out, err = command(line + " --quiet --out run")
@@ -91,6 +92,7 @@ def test_a_baseline_is_tuned(command, tmp_path):
     assert "±" in row and float(row.split()[-1]) == best["learning_rate"]
 
 
+@pytest.mark.slow
 def test_a_rival_that_runs_out_of_time_is_shown_and_plays_on(command, tmp_path):
     line = "regret --problem drifting --dim 2 --period 200 --rounds 60 --seeds 1 --quiet"
     line += " --algorithms gauge_descent --checkpoints 10,20 --loglog --out run"

@@ -124,6 +124,7 @@ def test_the_gap_is_never_under_the_truth_and_close_to_it(name):
     np.testing.assert_array_equal(domain.gap(points, costs), [0, np.inf, np.inf, np.inf])
 
 
+@pytest.mark.slow
 def test_derivatives_by_traced_sides_are_those_of_central_differences():
     polytope, y = domain_of("equalities"), np.array([2.0, -1, 0.5, 1])
 
@@ -161,6 +162,7 @@ def test_one_thin_direction_does_not_hold_the_others_at_the_centre():
     np.testing.assert_allclose(points, [[2.5, 2.5], [3, 3], [1.3, 1.3]], atol=0.01)
 
 
+@pytest.mark.slow
 def test_an_empty_set_gives_no_point_no_derivative_and_no_bound():
     y = jnp.array([2.0, -1, 0.5, 1])
 

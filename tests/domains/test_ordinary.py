@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import jbarons
-from tests.support import follow, play, repeat, status, wide
+from tests.support import follow, play, repeat, slow_except, status, wide
 
 BALLS = {
     "ball": lambda radius: jbarons.ball((2, 2), radius),
@@ -80,7 +80,7 @@ def test_a_traced_diagonal_may_have_zeros_and_no_matrix_may_be_indefinite():
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
-@pytest.mark.parametrize("equalities", [1, 2])
+@pytest.mark.parametrize("equalities", slow_except([1, 2], {1}))
 def test_a_row_that_repeats_the_equalities_but_for_rounding_is_redundant(equalities, dtype):
     for seed in range(6):
         rng = np.random.default_rng(seed)

@@ -171,6 +171,7 @@ def test_structured_sets_run_at_a_million_variables(make):
     assert wide(gradient) @ wide(params - domain.center) < 0
 
 
+@pytest.mark.slow
 def test_a_stack_of_polytopes_can_be_vmapped():
     matrices = [unit_rows(20, 3, seed) for seed in range(3)]
     domains = [jbarons.polytope(A, np.ones(20)) for A in matrices]

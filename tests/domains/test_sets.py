@@ -55,6 +55,7 @@ def test_sets_with_like_fields_never_share_a_compiled_program():
     assert ball != l1 and l1 != spectral and spectral != ball
 
 
+@pytest.mark.slow
 def test_the_barrier_check_finds_both_constants():
     def triangle(x):
         return -jnp.sum(jnp.log(x)) - jnp.log(1 - jnp.sum(x))

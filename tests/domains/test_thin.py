@@ -131,6 +131,7 @@ def test_a_starved_cell_can_still_grow(data):
     assert -wide(points[-1]) @ cost == pytest.approx(0.0995437, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_set_up_says_where_it_cannot_tell_thin_from_flat(data, monkeypatch):
     monkeypatch.setattr(interior, "_ZOOMS", 0)
     with pytest.warns(UserWarning, match=r"cannot tell.*lower bound of x\[\d+\]"):

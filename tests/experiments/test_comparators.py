@@ -216,6 +216,7 @@ def test_uneven_batches_of_seeds_change_nothing(monkeypatch):
     np.testing.assert_allclose(solve(cube_problem()).loss, whole.loss, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_sparse_set_against_dijkstra_and_within_a_ball():
     network = _grid(20, 20)
     problem = experiments.routing(network)
@@ -234,6 +235,7 @@ def test_a_sparse_set_against_dijkstra_and_within_a_ball():
     assert curved.loss.item() == pytest.approx(found.loss.item(), 1e-6)
 
 
+@pytest.mark.slow
 def test_many_variables_need_no_hessian():
     size = 3000
     mean = np.linspace(-0.05, 0.02, size, dtype=np.float32)

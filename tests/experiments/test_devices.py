@@ -46,6 +46,7 @@ def test_a_run_begun_on_four_other_devices_ends_on_the_default(tmp_path):
     assert_same(worker.play_barons(out=tmp_path), worker.play_barons(), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_run_needs_no_cpu_backend(monkeypatch):
     usual, devices = worker.play_curved(), jax.devices()
 

@@ -87,6 +87,7 @@ def test_an_adversary_sees_each_lanes_own_point(linear):
     assert result.certified.tolist() == [True, True]
 
 
+@pytest.mark.slow
 def test_a_run_that_is_out_of_time_resumes_with_its_adversarys_record(tmp_path):
     problem = cube_problem()._replace(
         sample=lambda key, t, x: jnp.sign(x) + jax.random.normal(key, (3,)), adaptive=True

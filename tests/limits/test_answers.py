@@ -170,7 +170,6 @@ def test_a_strict_step_that_cannot_be_mended_is_not_taken():
     [
         (jbarons.box(-1, np.array([0.5, 2])), square, 1.0, [0.5, 0.75**0.5]),
         pytest.param(jbarons.ball(2), lambda x, t: x[0], 0.2, [0.2, 0.96**0.5], marks=slow),
-        pytest.param(jbarons.simplex(2), lambda x, t: x[1], 0.6, [0.4, 0.6], marks=slow),
     ],
 )
 def test_inside_constrain(optimizer, domain, fn, upper, answer):
@@ -179,6 +178,18 @@ def test_inside_constrain(optimizer, domain, fn, upper, answer):
     assert_allclose(found.points[-1], answer, atol=1e-3)
     assert all(map(domain.contains, np.unique(found.points, axis=0)))
     assert found.statuses[-1] == Status.OK
+
+
+@slow
+@pytest.mark.parametrize("decays", [True, False])
+def test_inside_constrain_on_a_simplex(decays):
+    """`constrain` does not see the limits' force, so at a constant rate the point jitters."""
+    opt = jbarons.constrain(subject_to(adam(1500) if decays else SGD, 0.6), jbarons.simplex(2))
+    found = run(opt, lambda x, t: x[1], jnp.full(2, 0.5), rounds=1500)
+    late = found.points[-1:] if decays else found.points[-200:]
+    assert_allclose(late.mean(axis=0), [0.4, 0.6], atol=1e-3)
+    assert np.ptp(late, axis=0).max() < 0.02 and found.statuses[-1] == Status.OK
+    assert jbarons.simplex(2).contains(found.points).all()
 
 
 @slow

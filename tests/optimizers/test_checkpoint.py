@@ -46,6 +46,7 @@ def test_a_run_restored_in_a_new_process_continues_bit_for_bit(tmp_path):
     assert (tmp_path / "orbax_end").read_bytes() == expected
 
 
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_opens_from_flax_and_from_orbax(tmp_path):
     stored, (opt, blank) = fixture("format2"), wrapped()
     sets = SETS | {"adam": SETS["dense"]}
@@ -101,6 +102,7 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
         assert MORE_SETS[name].contains(x).all() and ours < 1.02 * theirs + 0.003, name
 
 
+@pytest.mark.slow
 def test_format_1_in_chains_goes_on_as_its_own_release_did():
     (opt, blank, sets), stored = chained(), fixture("format1_chained")
     run = stepper(opt)(jbarons.migrate(stored["run"], blank, sets), 40)

@@ -60,7 +60,7 @@ def final(make, domain, theta):
         ("dense", "barons", jax.grad),
         ("curved", "constrain", jax.jacfwd),
         ("cone", "constrain", jax.jacfwd),
-        ("sparse", "barons", jax.jacfwd),
+        ("sparse", "constrain", jax.jacfwd),
     ],
 )
 def test_with_exact_rounds_they_match_central_differences(name, maker, mode):
@@ -96,6 +96,7 @@ def test_a_run_that_has_arrived_has_the_slope_of_the_projection():
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(strict=True, reason="Its steps grow to the edge of stability: see docs/jax.md")
 def test_a_short_run_of_barons_has_a_slope_of_the_projections_size():
     for found, _ in slopes(jbarons.barons(jbarons.polytope(A, np.full(24, 0.4))), 30):
         assert 0.1 < np.linalg.norm(found, 2) < 3

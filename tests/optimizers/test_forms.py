@@ -1,4 +1,4 @@
-"""Checkpoints of f48b08d, 71c78c6 and 9c33bef open and play on, on every set of `forms.py`."""
+"""Stored checkpoints of formats 2 to 4 open and play on, on every set of `forms.py`."""
 
 import functools
 from pathlib import Path
@@ -44,6 +44,16 @@ def test_a_checkpoint_of_format_3_opens_and_plays_on(form, optimizer):
 )
 def test_an_earlier_checkpoint_of_format_3_opens_and_plays_on(form, optimizer):
     assert_opens("format3_forms", form, optimizer, ["point", "inner", "coordinates"])
+
+
+@pytest.mark.parametrize("optimizer", OPTIMIZERS)
+@pytest.mark.parametrize("form", slow_except(EVERY, {"dense", "definite"}))
+def test_a_checkpoint_of_format_4_opens_unchanged(form, optimizer):
+    (sets, params), old = EVERY[form](), stored("format4_forms")[f"{form} {optimizer}"]
+    blank = {"params": params, "state": OPTIMIZERS[optimizer](sets).init(params)}
+    run = flax.from_state_dict(blank, old["run"])
+    chex.assert_trees_all_equal_shapes_and_dtypes(run, blank)
+    chex.assert_trees_all_equal(jbarons.migrate(old["run"], blank, sets), run)
 
 
 def assert_opens(file, form, optimizer, unchanged):

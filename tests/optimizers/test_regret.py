@@ -79,6 +79,7 @@ def test_fresh_draws_cost_about_tuned_projected_descents_regret(family):
 
 
 @seeded(25, drift=[0, 0.05, 0.5, 10], offset=[0, 0.3, 0.9])
+@pytest.mark.slow
 def test_the_certificate_is_near_the_regret_on_linear_losses(seed, drift, offset):
     gradients = drifting(5000, 20, seed, drift)
     start = (

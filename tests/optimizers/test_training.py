@@ -78,6 +78,7 @@ def test_monotone_regression_on_diabetes(bounds, radius):
     assert loss(exact) < loss(path[-1]) < 1.01 * loss(exact)
 
 
+@pytest.mark.slow
 def test_a_loose_box_does_not_ruin_a_network():
     task = networks.classifier()
     params, state = networks.train(task, jbarons.barons(jbarons.box(-10, 10)), 0, 2000)[1:]

@@ -66,6 +66,7 @@ def test_only_the_lanes_that_need_it_run_the_branch():
     assert set(visited) == {0, 5, 10, 15, 20}
 
 
+@pytest.mark.slow
 def test_an_accelerators_chunks_give_a_cpus_results(monkeypatch):
     def run(gradients):
         return play(jbarons.barons(DOMAIN), DOMAIN.center, lambda _, t: gradients[t], 60)

@@ -84,6 +84,7 @@ def test_no_look_ahead():
         assert (first[name].weights[2] != second[name].weights[2]).all()
 
 
+@pytest.mark.slow
 def test_identical_columns_a_jackpot_and_a_total_loss():
     result = compare([[1.1, 1.1, 1e6, 0.9], [0.9, 0.9, 1, 0], [1, 1, 0.5, 1]])
     assert list(result.portfolios) == list(ALGORITHMS)
