@@ -34,6 +34,9 @@ from jbarons._solvers.potential import Potential, Separable
 from jbarons._solvers.solver import Outcome, Solver
 from jbarons._solvers.status import Status, status_if
 
+# The hypergradient takes e as far as D held it back, and this share of it besides. In full, noise
+# that the barrier holds back would shrink r. With none, a facet could hide steps that are too long.
+_BEYOND_DAMPING = 0.1
 # The potential, its D, and which coordinates may move.
 Choice = tuple[Potential | Separable, jax.Array, jax.Array | bool]
 
@@ -144,7 +147,9 @@ class Leader(NamedTuple):
         linear = sums.linear + quadratic * move
         terms = certificate.terms(round, outcome, before, sums.total, plan.multiple * linear)
         surprise = surprise if round.hint is None else learner.trust.on_gains * surprise
-        own = [-surprise * move, quadratic * move * move, -plain * sums.path]
+        damping = jnp.abs(quadratic * move)
+        resisted = between(plain, -damping, damping) + _BEYOND_DAMPING * plain
+        own = [-surprise * move, quadratic * move * move, -resisted * sums.path]
         found = reduce_all([*own, jnp.abs(sums.path + move), *terms])
         correlation = learner.predictors.odds.correlation
         new, keep = scales.adapt(old, round.solver, entry, correlation, *found[:4])

@@ -136,7 +136,8 @@ def plan(
     return select(entry.pace > 0, new, old), Plan(
         forgetting=gamma,
         keep=keep,
-        keep_squares=keep * entry.rescale * fade(1, span, entry.pace),
+        # A box's D has no floor, so it must remember a coordinate's rare gradients for longer.
+        keep_squares=keep * entry.rescale * fade(1 if solver.separable else FADE, span, entry.pace),
         release=keep * share**3 * (1 - fade(FADE**2, span, entry.pace)),
         foreseen=ratio(entry.rescale, old.span),
         newest=ratio(entry.pace, span),

@@ -225,3 +225,10 @@ def test_derivatives_pass_through_the_choice_of_forgetting(kind):
     with enable_x64(True):
         found, slopes = map(wide, derivative_and_difference(jnp.array([0.9, 0.8, 1.0]), kind))
     np.testing.assert_allclose(found, slopes, atol=1e-4 * np.abs(slopes).max())
+
+
+def test_the_regret_of_a_slow_start_does_not_stop_forgetting():
+    """The first steps are 1/√d long, so in a large box they take many rounds to grow."""
+    target = np.random.default_rng(0).normal(size=10**4).astype(np.float32)
+    end = play(jbarons.barons(jbarons.box(-1, 1)), 0 * target, lambda x, _: x - target, 100)[0][-1]
+    assert np.mean((wide(end) - target) ** 2 - (target.clip(-1, 1) - target) ** 2) < 1e-5
