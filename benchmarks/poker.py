@@ -5,7 +5,7 @@ Entry 0 is the empty sequence. Suits change no payoff, so the players see only r
 """
 
 import itertools
-from collections import Counter
+from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +36,7 @@ def leduc() -> Game:
 
 def _poker(deck: list[int], bets: tuple[int, ...], raises: int) -> Game:
     sets: tuple[dict, dict] = {}, {}
-    sizes, payoff = [1, 1], Counter[tuple[int, ...]]()
+    sizes, payoff = [1, 1], defaultdict[tuple[int, ...], float](float)
     deals = list(itertools.permutations(deck, 1 + len(bets)))
 
     def visit(deal: tuple, history: str, pot: list[int], last: list[int]) -> None:
