@@ -30,8 +30,8 @@ class Account(NamedTuple):
     Attributes:
         regret: Σ⟨gₜ, xₜ − x⟩.
         worst: Its peak, or inf once the set has changed and no point is fixed to compare.
-        noise: The root of the summed squares of ⟨|gₜ|, |xₜ − centre|⟩. It covers the regret of the
-            start, and then grows at least like √t, even where the gradients vanish.
+        noise: The root of the summed squares of ⟨|gₜ|, |xₜ − centre|⟩. In the first rounds it is
+            raised to cover their regret.
         crude: The peak of ⟨|G|, diameter⟩, which bounds G's rounding; inf once the bound is void.
     """
 
@@ -73,7 +73,7 @@ def certify(
     sound = ~outcome.changed & jnp.isfinite(bound)
     worst = jnp.fmax(old.worst, regret.value)
     regret = Sum(*(jnp.where(jnp.isfinite(regret.value), part, 0) for part in regret))
-    noise = jnp.hypot(old.noise, jnp.maximum(swing, old.noise * (entry.pace / entry.rounds) ** 0.5))
+    noise = jnp.hypot(old.noise, swing)
     noise = jnp.where(entry.rounds < _START, jnp.maximum(noise, regret.value / _LUCK), noise)
     new = Account(regret, worst, noise, jnp.where(sound, peak, jnp.inf))
     return jax.lax.stop_gradient((new, jnp.where(sound, bound, jnp.inf)))
