@@ -247,6 +247,7 @@ MOVES = {
 
 @pytest.mark.parametrize("method", [frank_wolfe, gauge_descent, projected_ogd])
 @pytest.mark.parametrize("move", MOVES)
+@pytest.mark.slow
 def test_a_set_whose_sides_were_replaced(method, move):
     built, change = MOVES[move]
     domain, cost = jbarons.polytope(**built).replace(**change), jnp.array([-1.0, -2.0])

@@ -38,6 +38,7 @@ def rows_of(path):
         return list(csv.reader(file))
 
 
+@pytest.mark.slow
 def test_the_table_follows_what_was_read(command):
     lines = command(algorithms=()).out.splitlines()
     assert lines[0].split() == ["kind:", "prices"]
@@ -102,6 +103,7 @@ def test_a_run_that_finishes_second_leaves_nothing(links, tmp_path, monkeypatch)
     assert [path.read_text() for path in (tmp_path / "new").iterdir()] == ["ours"] * 4
 
 
+@pytest.mark.slow
 def test_limits(command):
     limits = ["--max-weight", "40%", "--min-weight", "0.05", "--at-most", "=1+1,ibm=0.45"]
     output = command(*limits, "--at-least", "Ford, Inc=0.3", "--out", ".")

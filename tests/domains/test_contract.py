@@ -166,6 +166,7 @@ def test_the_optimum_matches_cvxpy(name):
 
 
 @every_domain
+@pytest.mark.slow
 def test_noisy_gradients_take_about_one_step_a_round(name):
     domain = domain_of(name)
     gradients = drifting(ROUNDS, domain.center.size).reshape(ROUNDS, *domain.shape)

@@ -81,6 +81,7 @@ def test_a_traced_diagonal_may_have_zeros_and_no_matrix_may_be_indefinite():
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("equalities", slow_except([1, 2], {1}))
+@pytest.mark.slow
 def test_a_row_that_repeats_the_equalities_but_for_rounding_is_redundant(equalities, dtype):
     for seed in range(6):
         rng = np.random.default_rng(seed)

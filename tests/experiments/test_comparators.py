@@ -132,6 +132,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_against_cvxpy(case):
     make, losses, constraints, most = CASES[case]
     problem = make()

@@ -35,6 +35,7 @@ def test_a_million_rounds_into_a_vertex_and_a_reversal():
         np.testing.assert_allclose(point, vertex, atol=5e-3)
 
 
+@pytest.mark.slow
 def test_refreshes_are_rare_and_one_step_is_nearly_always_enough():
     domain = jbarons.polytope(unit_rows(500, 100), np.ones(500))
     report = jbarons.diagnostics(follow(domain, domain.center, drifting(10**4, 100))[1])

@@ -92,14 +92,15 @@ def test_a_checkpoint_of_format_1_opens_whole_and_goes_on():
     )
 
     advance = stepper(opt)
-    resumed = advance(run, 40)
+    # The stored run is up to 11% behind a new one, and takes some rounds to catch up.
+    resumed = advance(run, 80)
     report = jbarons.diagnostics(resumed["state"])
-    assert (report.rounds, report.status) == (80, 0)
-    straight = advance(blank, 80)["params"]
+    assert (report.rounds, report.status) == (120, 0)
+    straight = advance(blank, 120)["params"]
     for name, x in resumed["params"].items():
         target = np.sin(np.arange(x.size) + 1).reshape(x.shape)
         ours, theirs = (np.sum((wide(y) - target) ** 2) for y in (x, straight[name]))
-        assert MORE_SETS[name].contains(x).all() and ours < 1.02 * theirs + 0.003, name
+        assert MORE_SETS[name].contains(x).all() and ours < 1.01 * theirs + 0.003, name
 
 
 @pytest.mark.slow

@@ -27,6 +27,7 @@ def distance(params):
 
 @pytest.mark.parametrize("optimizer", OPTIMIZERS)
 @pytest.mark.parametrize("form", slow_except(FORMS, QUICK))
+@pytest.mark.slow
 def test_a_checkpoint_of_format_2_opens_and_plays_on(form, optimizer):
     assert_opens("format2_forms", form, optimizer, ["point", "inner"])
 

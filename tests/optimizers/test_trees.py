@@ -55,6 +55,7 @@ OPTIMIZERS = {
 
 @pytest.mark.parametrize("name", OPTIMIZERS)
 @pytest.mark.parametrize("keys", ["z", "n", "e", "znef"])
+@pytest.mark.slow
 def test_a_free_leaf_may_be_complex_whole_or_empty(name, keys):
     free = {"z": jnp.zeros(2, jnp.complex64), "n": jnp.int32(7), "e": jnp.zeros((0, 3))}
     start = {"w": jnp.zeros(2), **{key: free.get(key, jnp.ones(1)) for key in keys}}

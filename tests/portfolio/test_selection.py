@@ -104,6 +104,7 @@ def test_ruin_and_overflow_are_reported():
     assert np.isfinite(run.log_wealth).all()
 
 
+@pytest.mark.slow
 def test_position_and_sector_limits():
     sectors = np.array([[1, 1, 0, 0, 0, 0], [0, 0, 0, 0, -1, -1]])
     bounds = [(None, 0.3)] * 3 + [(0, 0), (0.02, 1), (None, None)]
