@@ -31,7 +31,8 @@ class Account(NamedTuple):
         regret: Σ⟨gₜ, xₜ − x⟩.
         worst: Its peak, or inf once the set has changed and no point is fixed to compare.
         noise: The root of the summed squares of ⟨|gₜ|, |xₜ − centre|⟩. In the first rounds it is
-            raised to cover their regret.
+            raised to cover their regret. While the regret stays too high it grows at least like √t,
+            or gradients that vanish would stop forgetting for good.
         crude: The peak of ⟨|G|, diameter⟩, which bounds G's rounding; inf once the bound is void.
     """
 
@@ -73,7 +74,9 @@ def certify(
     sound = ~outcome.changed & jnp.isfinite(bound)
     worst = jnp.fmax(old.worst, regret.value)
     regret = Sum(*(jnp.where(jnp.isfinite(regret.value), part, 0) for part in regret))
-    noise = jnp.hypot(old.noise, swing)
+    high = regret.value > _LUCK * old.noise
+    least = jnp.where(high, old.noise * (entry.pace / entry.rounds) ** 0.5, 0)
+    noise = jnp.hypot(old.noise, jnp.maximum(swing, least))
     noise = jnp.where(entry.rounds < _START, jnp.maximum(noise, regret.value / _LUCK), noise)
     new = Account(regret, worst, noise, jnp.where(sound, peak, jnp.inf))
     return jax.lax.stop_gradient((new, jnp.where(sound, bound, jnp.inf)))

@@ -72,6 +72,24 @@ def test_two_learners_that_play_a_game_have_a_regret_like_the_root_of_the_rounds
     assert gaps[-2000:].max() < 5 / 20_000**0.5
 
 
+def test_forgetting_resumes_when_the_gradients_vanish():
+    # On separable data the weights keep growing, and the regret against the newest is too high.
+    rng = np.random.default_rng(1)
+    rows, faint = rng.normal(size=(100, 20)), 1e-9 * rng.normal(size=(600, 20))
+    rows *= np.sign(rows @ rng.normal(size=20))[:, None]
+    gradient = jax.grad(lambda w: jax.nn.softplus(-rows @ w).mean())
+    opt, start = jbarons.barons(jbarons.box(-1e3, 1e3)), jnp.zeros(20)
+
+    def step(carry, noise):
+        w, state = carry
+        early = jbarons.diagnostics(state).rounds < 100
+        updates, state = opt.update(jnp.where(early, gradient(w), noise), state, w)
+        return (w + updates, state), jbarons.diagnostics(state).forgetting
+
+    forgetting = jax.lax.scan(step, (start, opt.init(start)), faint)[1]
+    assert forgetting[99] == 0 < forgetting[100:].max()
+
+
 def test_a_ball_that_widens_does_not_throw_the_point():
     # The optimum is then 1.5 away, and the errors of all the later rounds are summed.
     assert learning.resized_ball(1e4, 200) < 20

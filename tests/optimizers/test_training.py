@@ -81,8 +81,11 @@ def test_monotone_regression_on_diabetes(bounds, radius):
 @pytest.mark.slow
 def test_a_loose_box_does_not_ruin_a_network():
     task = networks.classifier()
-    params, state = networks.train(task, jbarons.barons(jbarons.box(-10, 10)), 0, 2000)[1:]
-    assert task.accuracy(params) > 0.97 and status(state) == jbarons.Status.OK
+    opt = jbarons.barons(jbarons.box(-10, 10))
+    train = jax.jit(lambda draw: networks.train(task, opt, draw, 2000)[1:])
+    runs = [train(draw) for draw in range(8)]  # One draw's accuracy varies by 0.003.
+    assert np.mean([task.accuracy(params) for params, _ in runs]) > 0.97
+    assert all(status(state) == jbarons.Status.OK for _, state in runs)
 
 
 RNG, DIM, ROUNDS = np.random.default_rng(0), 10, 3000
