@@ -226,6 +226,21 @@ def game(symmetric: bool, draw: int, rounds: int = 20_000) -> float:
     return scaled[rounds // 2 :].max()
 
 
+@functools.partial(jax.jit, static_argnums=1)
+def _against_itself(payoffs: jax.Array, rounds: int) -> jax.Array:
+    simplex = jbarons.simplex(len(payoffs))
+    opt = jbarons.barons(simplex)
+    return play(lambda _: opt, simplex.center, lambda x, _: payoffs @ x, jnp.arange(rounds))[0]
+
+
+def one_player(draw: int, rounds: int = 10**5) -> float:
+    """As `game`, for one learner that plays both sides of a symmetric game."""
+    payoffs = np.random.default_rng(draw).normal(size=(10, 10))
+    payoffs = (payoffs - payoffs.T) / 2**0.5
+    gains = np.asarray(_against_itself(payoffs, rounds), float).cumsum(axis=0) @ payoffs
+    return (2 * gains.max(axis=1) / np.arange(1, rounds + 1) ** 0.5)[rounds // 2 :].max()
+
+
 @jax.jit
 def _in_balls(target: jax.Array, radii: jax.Array) -> jax.Array:
     def make(radius: jax.Array) -> optax.GradientTransformation:
@@ -332,6 +347,7 @@ TRIALS: dict[str, Callable[[int], float]] = {
     "game: random": functools.partial(game, False),
     "game: against never forgetting": self_play,
     "game: symmetric": functools.partial(game, True),
+    "game: one player": one_player,
     **_each(resized_ball, "ball resized: {:g}", [0.5, 10.0, 1e4]),
     **_each(resized_polytope, "polytope resized: {:g}", [0.5, 1e4]),
     "variance": variance,

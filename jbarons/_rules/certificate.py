@@ -5,8 +5,8 @@ point, that is Σ⟨gₜ, xₜ − x⟩, which is summed as the rounds go, plus 
 the most that this can be. Elsewhere x nearly minimises μΦ + ⟨q, ·⟩, so ⟨q, x − u⟩ is at most about
 μν, and what G differs from a multiple of q by is bounded through the set's diameter.
 
-The first sum alone is the regret against a point that was played. If it outgrows √t, forgetting
-is being exploited, as when two learners chase each other in a game.
+The first sum alone is the regret against a point that was played. If it outgrows √t, the rule's
+tuning is being exploited, as when two learners chase each other in a game.
 """
 
 from typing import NamedTuple

@@ -13,8 +13,9 @@ Let e be the surprise: g less the mean gradient that q holds, which is 0 far fro
   Kesten's rule, it shrinks while successive gradients swing to and fro.
 - μ sums what the moves gain on e, over ν, as in AdaFTRL.
 
-`scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. Nothing is forgotten
-while `certificate.py` finds the regret too high. docs/online.md has the argument for the regret.
+`scales.py` tunes r and μ, `forgetting.py` chooses γ, and `history.py` clips g. While
+`certificate.py` finds the regret too high, nothing is forgotten, and r shrinks only as far as
+successive gradients disagree. docs/online.md has the argument for the regret.
 """
 
 from typing import NamedTuple
@@ -151,8 +152,8 @@ class Leader(NamedTuple):
         resisted = between(plain, -damping, damping) + _BEYOND_DAMPING * plain
         own = [-surprise * move, quadratic * move * move, -resisted * sums.path]
         found = reduce_all([*own, jnp.abs(sums.path + move), *terms])
-        correlation = learner.predictors.odds.correlation
-        new, keep = scales.adapt(old, round.solver, entry, correlation, *found[:4])
+        correlation, exploited = learner.predictors.odds.correlation, learner.account.exploited
+        new, keep = scales.adapt(old, round.solver, entry, correlation, exploited, found[:4])
         if round.hint is not None:
             new = new._replace(distance=hints.hold(learner.trust, old.distance, new.distance))
         new = new._replace(floor=old.floor / headroom(outcome))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jbarons._numerics.arrays import ratio, select
+from jbarons._numerics.arrays import Data, ratio, select
 from jbarons._numerics.reductions import reduce_all
 from jbarons._rules.history import FADE, Entry, fade
 from jbarons._rules.hyperparameters import Hyper
@@ -152,7 +152,7 @@ def plan(
 
 
 def adapt(
-    old: Scales, solver: Solver, entry: Entry, correlation: jax.Array, *sums: jax.Array
+    old: Scales, solver: Solver, entry: Entry, correlation: Data, exploited: Data, sums: list
 ) -> tuple[Scales, jax.Array]:
     """Next round's μ and r, and the share of the path that is kept.
 
@@ -178,6 +178,9 @@ def adapt(
     longest = jnp.maximum(old.longest, old.distance)
     room = jnp.maximum(2 * ratio(old.distance, longest) - 1, 0)
     change -= SMOOTHING * room * jnp.minimum(correlation, 0) ** 2
+    # In a game r would rise and fall with the players' cycle, and add to the regret on every lap.
+    # Gradients that agree show that the steps are not too long, so r then has no reason to fall.
+    change *= jnp.where(exploited & (change < 0), 1 - jnp.clip(correlation, 0, 1), 1)
     length /= solver.size
     least = SPREAD * length / rate + TINY  # A far smaller r would not affect the steps.
     distance = jnp.clip(old.distance * jnp.exp(pace * change), least, 1 / TINY)

@@ -68,8 +68,30 @@ def test_regret_stays_within_descents_worst_case_against_an_adversary_that(name,
 
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_two_learners_that_play_a_game_have_a_regret_like_the_root_of_the_rounds(symmetric):
-    gaps = learning.exploitability(200, 20_000, symmetric=symmetric)
-    assert gaps[-2000:].max() < 5 / 20_000**0.5
+    # A game is chaotic: one rounding error moves a draw's figure by a third either way.
+    runs = [learning.exploitability(200 + k, 20_000, symmetric=symmetric) for k in range(7)]
+    regrets = [gaps[-2000:].max() * 20_000**0.5 for gaps in runs]
+    assert np.median(regrets) < 5 and max(regrets) < 12
+
+
+def test_a_learner_that_plays_itself_has_a_regret_like_the_root_of_the_rounds():
+    # If its step size follows the game's cycle, two of these draws end over 20.
+    assert max(learning.one_player(200 + k, 50_000) for k in range(5)) < 12
+
+
+def test_steps_that_are_too_long_shrink_while_the_regret_is_high():
+    opt = jbarons.barons(jbarons.box(-1e3, 1e3))
+
+    def error(key):
+        target = jax.random.normal(key, (1,))
+
+        def gradient(x, t):
+            return x - target + jax.random.normal(jax.random.fold_in(key, t), (1,))
+
+        return jnp.mean((play(opt, 0 * target, gradient, 4000)[0][-500:] - target) ** 2)
+
+    # The mean of the noise so far, which no learner can beat, has a squared error of 1/3750.
+    assert jax.vmap(error)(jax.random.split(jax.random.key(0), 16)).max() < 0.02
 
 
 def test_forgetting_resumes_when_the_gradients_vanish():

@@ -63,7 +63,9 @@ def test_only_the_lanes_that_need_it_run_the_branch():
     expected = np.where(values % 5 == 0, values + rows[:, None] + columns, values)
     np.testing.assert_array_equal(result, expected)
     jax.effects_barrier()
-    assert set(visited) == {0, 5, 10, 15, 20}
+    assert set(visited) >= {0, 5, 10, 15, 20}
+    if jax.default_backend() == "cpu":  # An accelerator fills a chunk with other lanes.
+        assert len(set(visited)) == 5
 
 
 @pytest.mark.slow
