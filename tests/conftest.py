@@ -7,6 +7,8 @@ import pytest
 
 # Idle OpenBLAS threads spin, and would take the other worker's core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# By default the first worker would take three quarters of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 # Compilation is most of the suite's time, and these jaxlibs can be told to do it five times faster.
 # The tests of feasibility undo that with `support.optimised`.
 if metadata.version("jaxlib").startswith(("0.7.", "0.10.")):
