@@ -192,6 +192,11 @@ def drifts(draw: int, spread: float = 1.0, bound: bool = False, rate: Any = 1.0)
     return float(jbarons.diagnostics(state).regret_bound) / ours if bound else ours / ROUNDS**0.5
 
 
+def _payoffs(draw: int, symmetric: bool) -> np.ndarray:
+    payoffs = np.random.default_rng(draw).normal(size=(10, 10))
+    return (payoffs - payoffs.T) / 2**0.5 if symmetric else payoffs
+
+
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _self_play(payoffs: jax.Array, forgetting: float | None, rounds: int) -> jax.Array:
     simplex = jbarons.simplex(len(payoffs))
@@ -207,8 +212,7 @@ def exploitability(
     draw: int, rounds: int, forgetting: float | None = None, symmetric: bool = False
 ) -> np.ndarray:
     """After each round of a 10 × 10 zero-sum game, the sum of the players' mean regrets."""
-    payoffs = np.random.default_rng(draw).normal(size=(10, 10))
-    payoffs = (payoffs - payoffs.T) / 2**0.5 if symmetric else payoffs
+    payoffs = _payoffs(draw, symmetric)
     sums = np.asarray(_self_play(payoffs, forgetting, rounds), float).cumsum(axis=0)
     gaps = (sums[:, 0] @ payoffs).max(axis=1) - (sums[:, 1] @ payoffs.T).min(axis=1)
     return gaps / np.arange(1, rounds + 1)
@@ -235,8 +239,7 @@ def _against_itself(payoffs: jax.Array, rounds: int) -> jax.Array:
 
 def one_player(draw: int, rounds: int = 10**5) -> float:
     """As `game`, for one learner that plays both sides of a symmetric game."""
-    payoffs = np.random.default_rng(draw).normal(size=(10, 10))
-    payoffs = (payoffs - payoffs.T) / 2**0.5
+    payoffs = _payoffs(draw, symmetric=True)
     gains = np.asarray(_against_itself(payoffs, rounds), float).cumsum(axis=0) @ payoffs
     return (2 * gains.max(axis=1) / np.arange(1, rounds + 1) ** 0.5)[rounds // 2 :].max()
 
